@@ -20,13 +20,13 @@ from surrogate.errors import InputError
 def read_array(array: NDArray[Any], source: str, options: Options, notes: list[str]) -> list[Record]:
     """(time,), (time, variable) or (time, y, x), unless ``time`` or ``series`` is the number of an axis."""
     if array.dtype.names and array.ndim == 1:
-        return read_table(table_of(pd.DataFrame(array), source), options, notes)
+        return read_table(table_of(pd.DataFrame(array), source, options), options, notes)
     array = _real(array, source)
     if options.time and isinstance(options.time[0], str):
         if array.ndim != 2:
             raise InputError(f"{source} has no names, so data.time must be the number of an axis, from 0.")
         check_shape(source, *array.shape)
-        return read_table(table_of(pd.DataFrame(array), source), options, notes)
+        return read_table(table_of(pd.DataFrame(array), source, options), options, notes)
     series = None if options.series is None else _axis(options.series, array, "series", source)
     time = _axis(options.time[0], array, "time", source) if options.time else int(series == 0)
     dims = _dims(array, time, series, source, options)

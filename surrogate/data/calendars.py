@@ -30,6 +30,11 @@ def unit_named(word: str) -> str:
     )
 
 
+def unit_within(seconds: Any) -> str:
+    """The largest unit up to a day that is not much longer than this."""
+    return next((unit for unit in ("day", "hour", "minute") if seconds >= 0.9 * SECONDS[unit]), "second")
+
+
 def duration(setting: float | str, unit: str, key: str) -> float:
     """A number, or a text such as ``6h`` or ``3 months``, as a number of ``unit``."""
     if not isinstance(setting, str):
@@ -112,7 +117,19 @@ def show(time: Any) -> str:
     """A time without needless digits."""
     if isinstance(time, np.datetime64 | cftime.datetime):
         return re.sub(r"( 00:00)?:00$", "", re.sub(r"\.0+$", "", str(time).replace("T", " ")))
-    return f"{time:.12g}"
+    if isinstance(time, int | np.integer):
+        return str(time)
+    return f"{time:.{12 if abs(time) < 1e6 else 15}g}"  # Unix times need more than sums of steps get right.
+
+
+def show_all(times: NDArray[Any]) -> list[str]:
+    """Times in one format, since pandas takes a column's from its first cell."""
+    texts = [show(time) for time in times]
+    if not is_dated(times):
+        return texts
+    parts = [text.partition(" ") for text in texts]
+    width = max(len(clock) for _, _, clock in parts)
+    return [f"{day} {clock}{'00:00:00.000000000'[len(clock) : width]}".rstrip() for day, _, clock in parts]
 
 
 def _new_years(years: NDArray[np.int64], like: NDArray[Any]) -> NDArray[Any]:

@@ -10,7 +10,7 @@ import numpy as np
 from surrogate.data import calendars
 from surrogate.data.layout import Layout
 from surrogate.data.lazy import Arranged, LazyValues, blocks
-from surrogate.data.observations import Observations
+from surrogate.data.observations import Observations, series_rows
 from surrogate.data.pooling import match_columns, pool
 from surrogate.data.reading import checked_options, find_records
 from surrogate.data.record import UNNAMED_FIELD, Options, Origin, Record, pick
@@ -31,7 +31,10 @@ def conform(
     season = tuple(season_of(input_names))
     harmonics = {f"{wave}({period})" for period in season for wave in ("sin", "cos")}
     forcings = tuple(name for name in input_names if name not in harmonics)
-    options = replace(checked_options(settings), dt=step, season=season, inputs=forcings, known=layout)
+    subdaily = bool(time_unit) and step * calendars.SECONDS[time_unit] < 0.9 * calendars.SECONDS["day"]
+    options = replace(
+        checked_options(settings), dt=step, season=season, inputs=forcings, known=layout, subdaily=subdaily
+    )
     notes: list[str] = []
     if isinstance(source, Observations):
         records = _series_of(source, forcings)
@@ -47,7 +50,7 @@ def conform(
         columns.append(match_columns(one, layout, "the model", notes))
         seen |= bool(screen(Arranged([one.values], columns[-1:]), layout, one.origin, options).any())
         one.inputs = {key: one.inputs[pick([key], list(one.inputs), "inputs", name)[0]] for key in forcings}
-        _convert_times(one, time_unit)
+        _convert_times(one, time_unit, notes)
     if not seen:
         raise InputError(f"{name} has no observations: every value that the model needs is missing.")
     if records[0].times is None and season:
@@ -70,7 +73,7 @@ def _found(source: Any, layout: Layout, options: Options, notes: list[str]) -> l
     return find_records(source, replace(options, variables=()), notes)
 
 
-def _convert_times(one: Record, unit: str) -> None:
+def _convert_times(one: Record, unit: str, notes: list[str]) -> None:
     if one.times is not None and calendars.is_dated(one.times):
         if not unit:
             raise InputError(
@@ -79,6 +82,8 @@ def _convert_times(one: Record, unit: str) -> None:
             )
     elif one.times is not None and one.unit and unit and one.unit != unit:
         one.times = one.times * (calendars.SECONDS[one.unit] / calendars.SECONDS[unit])
+    elif one.times is not None and unit and not one.unit:
+        notes.append(f"The times are bare numbers, and are taken as {unit}s, as the model's are.")
     one.unit = unit
 
 
@@ -91,10 +96,9 @@ def _series_of(observations: Observations, forcings: Sequence[str]) -> list[Reco
     )
     everything = np.arange(observations.layout.size)
     records = []
-    for number, rows in enumerate(
-        np.split(np.arange(len(filled)), np.flatnonzero(observations.gaps == 0)[1:])
-    ):
-        rows = rows if wanted else rows[filled[rows] | (rows == rows[0]) | (rows == rows[-1])]
+    for number, rows in enumerate(series_rows(observations.gaps)):
+        if observations.timed and not wanted:
+            rows = rows[filled[rows] | (rows == rows[0]) | (rows == rows[-1])]
         inputs = (
             {} if observations.inputs is None else {names[i]: observations.inputs[rows, i] for i in wanted}
         )
@@ -103,7 +107,7 @@ def _series_of(observations: Observations, forcings: Sequence[str]) -> list[Reco
                 Origin("The data", rows, "row"),
                 Arranged([observations.values], [everything], rows),
                 observations.layout,
-                observations.times[rows],
+                observations.times[rows] if observations.timed else None,
                 "" if calendars.is_dated(observations.times) else observations.time_unit,
                 inputs,
                 observations.series_names[number] if observations.series_names else "",

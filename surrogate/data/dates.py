@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from surrogate.data.record import Origin
+from surrogate.data.record import Options, Origin
 from surrogate.errors import InputError
 
 _MONTH_NAMES = """jan january januar janvier janv enero ene
@@ -52,7 +52,7 @@ def looks_like_time(text: str) -> bool:
 
 
 def parse_dates(
-    cells: NDArray[Any], name: str, origin: Origin, order: str | None, notes: list[str]
+    cells: NDArray[Any], name: str, origin: Origin, options: Options, notes: list[str]
 ) -> NDArray[Any]:
     """datetime64 or cftime dates; or timedelta64, if the cells are only times of day."""
     if cells.dtype.kind in "Mm":
@@ -75,8 +75,9 @@ def parse_dates(
     time_of_day = as_timedelta(np.array(seconds))
     if parts[0] is None:
         return time_of_day
-    days = _ordered(parts, cells, origin, order, notes)
-    if any(offsets) and np.ptp(seconds) > 0:  # Daily and monthly stamps are local days, whatever the zone.
+    days = _ordered(parts, cells, origin, options.date_order, notes)
+    # Daily and monthly stamps are local days, whatever the zone.
+    if any(offsets) and (options.subdaily or np.ptp(seconds) > 0):
         notes.append("The offsets of time zones and summer time were taken off the times.")
         time_of_day = time_of_day - as_timedelta(np.array(offsets))
     return later(days, time_of_day)
@@ -157,9 +158,8 @@ def _split(text: str) -> tuple[Parts | None, float, float] | None:
         hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
         seconds = 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", "."))
         offset = (3600 * int(zone_hours) + 60 * int(zone_minutes or 0)) * int(f"{sign}1") if sign else 0
-        offset += 3600 * (
-            zone in _SUMMER_ZONES
-        )  # Only the change matters: the times stay local standard ones.
+        # Only the change matters: the times stay local standard ones.
+        offset += 3600 * (zone in _SUMMER_ZONES)
         text = text[: clock.start()]
         if int(minute) > 59 or (text and hours > 24):
             return None

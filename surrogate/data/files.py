@@ -27,7 +27,11 @@ from surrogate.data.text import read_text
 from surrogate.errors import InputError
 from surrogate.registry import suggest
 
-_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
+_COMPRESSED: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
+}
 _REFUSED = {
     b"\x80\x02": "a pickle, which could run code",
     b"\x80\x03": "a pickle, which could run code",

@@ -25,6 +25,7 @@ from surrogate.data.record import (
     stem,
 )
 from surrogate.data.timedims import decode_times, find_time, is_time
+from surrogate.data.validity import valid_range
 from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
 
@@ -80,13 +81,24 @@ def read_dataset(dataset: xr.Dataset, source: str, options: Options, notes: list
         np.array([index[name] for name in kept])[:, None] * layout.sites + np.arange(layout.sites)
     ).ravel()
 
+    ranges = {
+        name: None if options.trust_codes else valid_range(dataset[name], time, source, notes)
+        for name in (*names, *inputs)
+    }
+    if zeroed := [name for name in ranges if np.array_equal(dataset[name].encoding.get("_FillValue", 1), 0)]:
+        # Zarr's format 2 fills with zeros by default, which xarray takes for a mask.
+        notes.append(f"Zeros count as missing in {listed(zeroed)}, since the fill value there is 0.")
+
+    def stack(one: xr.Dataset, chosen: list[str]) -> Stacked:
+        orders = [[time, *labels[name], *axes] if name in labels else [time] for name in chosen]
+        return Stacked([one[name].variable for name in chosen], orders, source, [ranges[n] for n in chosen])
+
     records = []
     for number, label in enumerate(_coordinate(dataset, series) if series else [""]):
         one = dataset.isel({series: number}) if series else dataset
         origin = Origin(f"{source}, {series} {label}" if series else source)
-        orders = [[time, *labels[name], *axes] for name in names]
-        stacked = Stacked([one[name].variable for name in names], orders, source)
-        given = {name: one[name].values.astype(float) for name in inputs}
+        stacked = stack(one, names)
+        given = {name: stack(one, [name])[:, 0] for name in inputs}
         given |= {name: Arranged([stacked], [np.array([index[name]])])[:, 0] for name in forcings}
         values = stacked if kept == fields else Arranged([stacked], [columns])
         record = Record(origin, values, layout, inputs=given, label=str(label))

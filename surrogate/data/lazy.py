@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from surrogate.errors import InputError
 
 _BLOCK_VALUES = 2**21
+Range = tuple[float, float]
 
 
 class LazyValues(ABC):
@@ -37,11 +38,17 @@ class LazyValues(ABC):
 
 
 class Stacked(LazyValues):
-    """Time-first labelled arrays, flattened and set side by side."""
+    """Time-first labelled arrays, flattened and set side by side. Outside its range, each gives NaN."""
 
-    def __init__(self, arrays: Sequence[xr.Variable], dims: Sequence[Sequence[Any]], source: str) -> None:
+    def __init__(
+        self,
+        arrays: Sequence[xr.Variable],
+        dims: Sequence[Sequence[Any]],
+        source: str,
+        ranges: Sequence[Range | None] = (),
+    ) -> None:
         # Transposing is left until a block is in memory: xarray reads a transposed file cell by cell.
-        self.arrays, self.dims, self.source = arrays, dims, source
+        self.arrays, self.dims, self.source, self.ranges = arrays, dims, source, ranges
         self.widths = [
             math.prod(a.sizes[d] for d in order[1:]) for a, order in zip(arrays, dims, strict=True)
         ]
@@ -64,6 +71,10 @@ class Stacked(LazyValues):
             ]
         except (OSError, RuntimeError, ValueError) as error:
             raise InputError(f"{self.source} is damaged or truncated ({error}). Fetch it again.") from None
+        for i, limits in enumerate(self.ranges):
+            if limits is not None:
+                values = pieces[i].astype(float)
+                pieces[i] = np.where((values < limits[0]) | (values > limits[1]), np.nan, values)
         return np.concatenate([piece.reshape(stop - start, -1) for piece in pieces], axis=1)
 
 

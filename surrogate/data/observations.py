@@ -39,3 +39,8 @@ class Observations:
 
     def __len__(self) -> int:
         return len(self.gaps)
+
+
+def series_rows(gaps: NDArray[np.float64]) -> list[NDArray[np.intp]]:
+    """The row numbers of each series."""
+    return np.split(np.arange(len(gaps)), np.flatnonzero(gaps == 0)[1:])

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.data.observations import Observations
+from surrogate.data.observations import Observations, series_rows
 from surrogate.errors import InputError
 
 # A spread from this quantile still holds with a few wild values in a hundred, and respects heavy tails.
@@ -65,7 +65,7 @@ def _distances(
     values = observations.values[:rows].copy()
     np.log(values, out=values, where=log & (values > 0))
     distance, slack = np.zeros_like(values), np.zeros_like(values)
-    for series in np.split(np.arange(rows), np.flatnonzero(observations.gaps[:rows] == 0)[1:]):
+    for series in series_rows(observations.gaps[:rows]):
         for column in range(values.shape[1]):
             seen = series[np.isfinite(values[series, column])]
             if len(seen) < 5:

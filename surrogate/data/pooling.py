@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from surrogate.data import calendars, record
 from surrogate.data.layout import Layout
 from surrogate.data.lazy import Arranged, blank
-from surrogate.data.observations import Observations
+from surrogate.data.observations import Observations, series_rows
 from surrogate.data.record import UNNAMED_FIELD, Options, Record, check_shape, listed, plain, position
 from surrogate.data.screening import screen
 from surrogate.data.timeaxis import TimeAxis, arrange, seasonal_inputs
@@ -221,7 +221,7 @@ def _inputs(
         values = np.where(axis.rows < 0, np.nan, blank(np.concatenate(pieces), options.missing)[axis.rows])
         if count := np.isnan(values).sum():
             notes.append(f"{count} missing value(s) of the input {name} were interpolated.")
-            for rows in np.split(np.arange(len(values)), np.flatnonzero(axis.gaps == 0)[1:]):
+            for rows in series_rows(axis.gaps):
                 known = rows[~np.isnan(values[rows])]
                 if not len(known):
                     raise InputError(

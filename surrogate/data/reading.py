@@ -150,7 +150,7 @@ def _read_one(item: Any, name: str, options: Options, notes: list[str]) -> list[
     if isinstance(item, Path):
         return read_file(item, options, notes)
     if isinstance(item, pd.Series | pd.DataFrame):
-        return read_table(table_of(pd.DataFrame(item), name), options, notes)
+        return read_table(table_of(pd.DataFrame(item), name, options), options, notes)
     if isinstance(item, xr.DataArray):
         taken = item.name is None or item.name in item.coords or item.name in item.dims
         item = item.to_dataset(name=UNNAMED_FIELD if taken else item.name)

@@ -48,6 +48,8 @@ class Options:
     sheet: str | int | None = None
     known: Layout | None = None
     """A trained model's layout, which settles what a short file leaves open."""
+    subdaily: bool = False
+    """Whether that model steps by less than a day, which one row cannot show."""
 
     @property
     def known_names(self) -> set[str]:
@@ -115,6 +117,13 @@ def position(wanted: object, names: Sequence[str]) -> int | None:
         if len(found) == 1:
             return found[0]
     return None
+
+
+def field_position(layout: Layout, name: str, key: str) -> int:
+    """Which field the setting ``key`` means by a name."""
+    if (index := position(name, layout.fields)) is None:
+        raise InputError(f"{key}: there is no variable {name}. {suggest(name, layout.fields)}")
+    return index
 
 
 def pick(wanted: Iterable[str | int], names: Sequence[str], key: str, source: str) -> list[str]:

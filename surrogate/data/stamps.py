@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from surrogate.data import dates
-from surrogate.data.calendars import SECONDS, unit_named
+from surrogate.data.calendars import SECONDS, unit_named, unit_within
 from surrogate.data.numbers import Column
-from surrogate.data.record import Origin, plain, stem
+from surrogate.data.record import Options, Origin, plain, stem
 from surrogate.errors import InputError
 
 _PARTS = {
@@ -32,22 +32,22 @@ class Times:
     unit: str = ""
 
 
-def read_times(columns: list[Column], origin: Origin, order: str | None, notes: list[str]) -> Times:
+def read_times(columns: list[Column], origin: Origin, options: Options, notes: list[str]) -> Times:
     """The times in one column, or in several that run from the year or the date down to the second."""
     first, *rest = columns
     if not rest:
-        return _single(first, origin, order, notes)
+        return _single(first, origin, options, notes)
     roles = [PART_OF.get(stem(column.name)) for column in columns]
     if {"year", "month"} <= set(roles) and None not in roles and len(set(roles)) == len(roles):
         first, *rest = sorted(columns, key=lambda column: list(_PARTS).index(PART_OF[stem(column.name)]))
-    days = _single(first, origin, order, notes).values
+    days = _single(first, origin, options, notes).values
     if days.dtype.kind not in "MO":
         year = first.checked(origin)
         if PART_OF.get(stem(rest[0].name)) in ("doy", "day"):
             days = dates.compose(year, 1, 1, origin, notes)
             days = days + dates.as_timedelta((rest.pop(0).checked(origin) - 1) * SECONDS["day"])
         elif holds_clock_times(rest[0]) and PART_OF.get(stem(first.name)) != "year":
-            hours = dates.parse_dates(rest[0].cells, rest[0].name, origin, order, notes)
+            hours = dates.parse_dates(rest[0].cells, rest[0].name, origin, options, notes)
             return Times(year + hours / np.timedelta64(1, "D"), "day")
         else:
             month = _months(rest.pop(0), origin)
@@ -57,7 +57,7 @@ def read_times(columns: list[Column], origin: Origin, order: str | None, notes: 
         days = days.astype("M8[D]").astype(days.dtype)
     for column, size in zip(rest, (3600, 60, 1), strict=False):
         if holds_clock_times(column):
-            days = dates.later(days, dates.parse_dates(column.cells, column.name, origin, order, notes))
+            days = dates.later(days, dates.parse_dates(column.cells, column.name, origin, options, notes))
             continue
         amount = column.checked(origin)
         if size == 3600 and amount.max() > 24:  # Hours and minutes run together, as in 1330.
@@ -75,13 +75,13 @@ def _from_durations(durations: NDArray[Any]) -> Times:
     """Durations as numbers, in the largest unit that is no longer than their usual gap."""
     seconds = durations / np.timedelta64(1, "s")
     typical = np.median(np.diff(np.unique(seconds))) if len(set(seconds)) > 1 else 1
-    unit = next((unit for unit in ("day", "hour", "minute") if typical >= 0.9 * SECONDS[unit]), "second")
+    unit = unit_within(typical)
     return Times(seconds / SECONDS[unit], unit)
 
 
-def _single(column: Column, origin: Origin, order: str | None, notes: list[str]) -> Times:
+def _single(column: Column, origin: Origin, options: Options, notes: list[str]) -> Times:
     if column.is_text or holds_times(column):
-        times = dates.parse_dates(column.cells, column.name, origin, order, notes)
+        times = dates.parse_dates(column.cells, column.name, origin, options, notes)
         if times.dtype.kind != "m":
             return Times(times)
         day = np.timedelta64(24, "h")

@@ -29,7 +29,7 @@ from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
 
 
-def table_of(frame: pd.DataFrame, source: str) -> Table:
+def table_of(frame: pd.DataFrame, source: str, options: Options) -> Table:
     """A DataFrame's columns, led by its index unless that only counts the rows."""
     names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
     if nameless := list(frame.columns) == list(range(frame.shape[1])):
@@ -45,7 +45,8 @@ def table_of(frame: pd.DataFrame, source: str) -> Table:
             names.insert(0, "index")
             columns.insert(0, index.to_series())
     header = None if nameless and len(names) == frame.shape[1] else names
-    return Table(Origin(source, np.arange(len(frame)), "row"), header, list(map(_cells, columns)))
+    cells = [_cells(column, options.subdaily) for column in columns]
+    return Table(Origin(source, np.arange(len(frame)), "row"), header, cells)
 
 
 @np.errstate(invalid="ignore", over="ignore")  # Infinite cells are refused later, with their line.
@@ -82,7 +83,7 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[Record]
         for column in columns.values():
             column.keep(timed)
         origin = origin.take(timed)
-        times = read_times(clock, origin, options.date_order, notes)
+        times = read_times(clock, origin, options, notes)
 
     rest = [column for column in columns.values() if column not in clock + series + labels]
     if not series:
@@ -127,12 +128,12 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[Record]
     ]
 
 
-def _cells(column: pd.Series) -> NDArray[Any]:
+def _cells(column: pd.Series, subdaily: bool) -> NDArray[Any]:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         local = column.dt.tz_localize(None)
-        column = local if local.dt.time.nunique() == 1 else column.dt.tz_convert(None)
+        column = local if local.dt.time.nunique() == 1 and not subdaily else column.dt.tz_convert(None)
     if column.dtype.kind == "c":
         raise InputError(f"{column.name} is complex. Give its real and imaginary parts as two columns.")
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(dtype=object)

@@ -142,7 +142,7 @@ def _natural_unit(dates: NDArray[Any], inner: NDArray[np.intp]) -> str:
         days = calendars.days_of_month(dates)
         if months.all() and max(np.abs(days[inner] - days[inner - 1]).max(), np.ptp(days[inner]) - 2) <= 3:
             return "month" if (months % 12).any() else "year"
-    return next((unit for unit in ("day", "hour", "minute") if typical >= 0.9 * SECONDS[unit]), "second")
+    return calendars.unit_within(typical)
 
 
 def _resolution(times: NDArray[Any]) -> float:

@@ -10,13 +10,7 @@ from numpy.typing import NDArray
 
 from surrogate.data import calendars
 from surrogate.data.numbers import parse_columns
-from surrogate.data.record import (
-    Options,
-    Origin,
-    listed,
-    pick,
-    stem,
-)
+from surrogate.data.record import Options, Origin, listed, pick, stem
 from surrogate.data.stamps import Times, read_times
 from surrogate.data.timecolumns import is_time_name
 from surrogate.errors import InputError
@@ -91,7 +85,7 @@ def decode_times(array: xr.DataArray, origin: Origin, options: Options, notes: l
             return Times(_since(values, unit, start, str(array.attrs.get("calendar", "standard")).lower()))
         except (ValueError, OverflowError):
             notes.append(f"The time units '{units}' give no dates, so the times stay numbers.")
-    times = read_times([column], origin, options.date_order, notes)
+    times = read_times([column], origin, options, notes)
     return (
         times
         if calendars.is_dated(times.values)

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 from torch import Tensor
 
-from surrogate.data.calendars import show
+from surrogate.data.calendars import show, show_all
 from surrogate.data.layout import Layout
 from surrogate.data.observations import Observations
 from surrogate.data.timeaxis import future_times, season_of, seasonal_inputs
@@ -111,7 +111,7 @@ def forecast_table(forecast: xr.Dataset) -> pd.DataFrame:
         mean = forecast[f"{prefix}mean"]
         names = [_as_text(str(name)) for name in mean[mean.dims[1]].values]
         columns = {
-            "time": np.repeat([show(time) for time in forecast["time"].values], len(names)),
+            "time": np.repeat(show_all(forecast["time"].values), len(names)),
             "variable": names * len(mean),
             "kind": kind,
             "mean": mean.values.ravel(),

@@ -209,3 +209,34 @@ def test_real_files(real_data, name, shape, unit, first, missing):
     assert (found.values.shape, found.time_unit, np.isnan(found.values).sum()) == (shape, unit, missing)
     assert (found.gaps[1:] == 1).all()
     assert f"Times: {shape[0]}, from {first} to" in describe(found)
+
+
+PACKED = {"dtype": "int16", "scale_factor": np.float32(0.01), "add_offset": np.float32(280), "_FillValue": -1}
+
+
+@pytest.mark.parametrize(
+    "attrs, encoding",
+    [
+        ({"valid_range": [270.0, 290.0]}, {}),
+        ({"valid_min": 270}, {}),
+        ({"valid_range": np.int16([-1000, 1000])}, PACKED),
+        ({"valid_range": np.float32([270, 290])}, PACKED),
+    ],
+    ids=["range", "minimum", "packed", "packed with an unpacked range"],
+)
+def test_values_outside_the_valid_range_are_missing(tmp_path, attrs, encoding):
+    values = np.array([281.0, 250, 270, 290, 275])
+    dataset = xr.Dataset(dict.fromkeys("af", ("time", values, attrs)))
+    dataset.to_netcdf(tmp_path / "a.nc", encoding=dict.fromkeys("af", encoding))
+    for source in (tmp_path / "a.nc", xr.load_dataset(tmp_path / "a.nc")):
+        found = read(source, inputs="f")
+        assert_allclose(found.values[:, 0], [281, np.nan, 270, 290, 275], rtol=1e-6)
+        assert found.inputs[1, 0] == pytest.approx(275.5)
+        assert "1 value(s) of a lie outside" in describe(found)
+    assert_allclose(read(tmp_path / "a.nc", missing=False).values[:, 0], values, rtol=1e-6)
+
+
+def test_anomalies_that_kept_the_valid_range_of_their_original_stay():
+    found = read(xr.Dataset({"rain": ("time", VALUES.ravel(), {"valid_min": 0.0})}))
+    assert_array_equal(found.values[:, 0], VALUES.ravel())
+    assert "were kept" in describe(found)

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from surrogate.data.calendars import show_all
 from surrogate.data.conforming import conform
 from surrogate.data.reading import read
 from surrogate.data.summary import describe
@@ -165,3 +166,29 @@ def test_a_newer_map_takes_the_models_mask_and_order():
     assert_array_equal(like(ring, read(values[:, 1])).values, values[:, 1])
     with pytest.raises(InputError, match="same grid"):
         like(ring, values[:, 1, :2])
+
+
+def test_rows_that_were_merely_counted_are_one_step_of_the_model_apart():
+    values = np.random.default_rng(0).normal(size=(9, 2))
+    values[4] = np.nan
+    found = like(read(values, dt=0.05), read(values))
+    assert_array_equal(found.values, values)
+    assert_allclose(found.gaps[1:], 1)
+
+
+@pytest.mark.parametrize("step, last", [("h", "2020-01-01T06:00"), ("D", "2020-01-08")])
+def test_one_new_row_in_a_time_zone_is_on_the_models_clock(tmp_path, step, last):
+    times = pd.date_range("2020", periods=8, freq=step, tz="Europe/Paris", name="time")
+    frame = pd.DataFrame({"a": np.sin(np.arange(8))}, times)
+    frame[-1:].to_csv(tmp_path / "new.csv")
+    model = read(frame)
+    for source in (frame[-1:], tmp_path / "new.csv"):
+        assert like(model, source).times[0] == model.times[-1] == np.datetime64(last)
+
+
+def test_times_are_written_whole_and_in_one_format():
+    assert show_all(np.array([1_700_000_000_123])) == ["1700000000123"]
+    assert show_all(np.array([1_700_000_000.125, 0.1 + 0.2])) == ["1700000000.125", "0.3"]
+    hours = np.array(["2020-01-01T23", "2020-01-02T00"], dtype="M8[us]")
+    assert show_all(hours) == ["2020-01-01 23:00", "2020-01-02 00:00"]
+    assert show_all(hours[1:]) == ["2020-01-02"]
