@@ -150,10 +150,25 @@ def _compose(command: str, overrides: list[str]) -> Any:
 
 
 def _free_text(key: str, text: str) -> Any:
+    """YAML finds the structure, and Hydra the types: YAML itself takes NO for false, and 1e-3 for a word."""
+    if text[0] not in "[{":
+        return text
+    # Outside quotes, YAML needs a space after the colon of {name:value}.
+    spaced = re.sub(r"""("[^"]*"|'[^']*')|:""", lambda found: found[1] or ": ", text)
     try:
-        return yaml.safe_load(text) if text[0] in "[{" else text
-    except yaml.YAMLError:
+        return _typed(yaml.compose(spaced if text[0] == "{" else text, yaml.BaseLoader))
+    except (yaml.YAMLError, RecursionError):
         raise InputError(f"{key}={text} is not a whole list. Write one as {key}=[a,b].") from None
+
+
+def _typed(node: Any) -> Any:
+    if isinstance(node, yaml.SequenceNode):
+        return [_typed(item) for item in node.value]
+    if isinstance(node, yaml.MappingNode):
+        return {str(name.value): _typed(item) for name, item in node.value}
+    parsed = None if node.style else parse_override("key", node.value)
+    value = node.value if parsed is None else parsed.value()
+    return value if isinstance(value, int | float | None) else node.value
 
 
 def _check_key(key: str, known: Config) -> None:

@@ -6,8 +6,9 @@ from torch import Tensor
 
 from surrogate.cli.config import Config
 from surrogate.data.layout import Layout
+from surrogate.data.record import field_position
 from surrogate.errors import InputError
-from surrogate.registry import NonNegative, Positive, checked, suggest
+from surrogate.registry import NonNegative, Positive, checked
 from surrogate.statespace.covariance import Covariance, variance_floor
 from surrogate.statespace.structures import structured
 
@@ -52,13 +53,10 @@ def first_covariance(
 def _per_entry(key: str, given: Positive | list[float] | dict[str, float], layout: Layout) -> list[float]:
     """One number for all, or one for each field by name or in order, or one for each entry."""
     if isinstance(given, dict):
-        by_name = {name.lower(): value for name, value in given.items()}
-        for name in given:
-            if name.lower() not in map(str.lower, layout.fields):
-                raise InputError(f"{key}: there is no variable {name}. {suggest(name, layout.fields)}")
-        if absent := [name for name in layout.fields if name.lower() not in by_name]:
+        by_field = {field_position(layout, name, key): value for name, value in given.items()}
+        if absent := [name for i, name in enumerate(layout.fields) if i not in by_field]:
             raise InputError(f"{key} lacks {', '.join(absent)}. Give a value for every variable.")
-        given = [by_name[name.lower()] for name in layout.fields]
+        given = [by_field[i] for i in range(len(layout.fields))]
     values = given if isinstance(given, list) else [given]
     if len(values) not in (1, len(layout.fields), layout.size):
         raise InputError(

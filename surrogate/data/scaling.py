@@ -11,9 +11,9 @@ from torch import Tensor
 from surrogate.data.layout import Layout
 from surrogate.data.lazy import blocks
 from surrogate.data.observations import Observations
+from surrogate.data.record import field_position
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
-from surrogate.registry import suggest
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,10 @@ class Climate:
 
 def log_mask(layout: Layout, log: bool | str | Sequence[str] | None) -> NDArray[np.bool_]:
     """Which entries ``data.log`` names."""
-    names = layout.fields if log is True else [log] if isinstance(log, str) else log or []
-    known = [name.lower() for name in layout.fields]
-    for name in names:
-        if name.lower() not in known:
-            raise InputError(f"data.log: there is no variable {name}. {suggest(name, layout.fields)}")
-    return np.isin(known, [name.lower() for name in names]).repeat(layout.sites)
+    names = [] if log is True else [log] if isinstance(log, str) else log or []
+    mask = np.full(len(layout.fields), log is True)
+    mask[[field_position(layout, name, "data.log") for name in names]] = True
+    return mask.repeat(layout.sites)
 
 
 def require_positive(observations: Observations, log: NDArray[np.bool_]) -> None:

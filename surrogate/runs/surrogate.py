@@ -105,13 +105,13 @@ class Surrogate(nn.Module):
         self._space.model_error = covariance
 
     def _checked(self, x: Any) -> Tensor:
-        x, size = torch.as_tensor(x), self._blueprint.state_layout.size
+        x, size = _tensor(x), self._blueprint.state_layout.size
         if x.ndim == 0 or x.shape[-1] != size:
             raise InputError(f"A state has shape (..., {size}), and this one has {tuple(x.shape)}.")
         return x.double()
 
     def _result_type(self, x: Any) -> torch.dtype:
-        x = torch.as_tensor(x)
+        x = _tensor(x)
         return x.dtype if x.is_floating_point() else torch.float64
 
     def _inside(self, values: Tensor) -> Tensor:
@@ -121,12 +121,18 @@ class Surrogate(nn.Module):
         names = self._blueprint.input_names
         if inputs is None and not names:
             return None
-        if inputs is None or torch.as_tensor(inputs).shape[-1:] != (len(names),):
+        given = [] if inputs is None else [inputs, inputs if next_inputs is None else next_inputs]
+        ends = [_tensor(end).double() for end in given]
+        if not ends or any(end.shape[-1:] != (len(names),) for end in ends):
             raise InputError(f"This model takes {len(names)} inputs{': ' * bool(names)}{', '.join(names)}.")
-        ends = [
-            torch.as_tensor(end).double() for end in (inputs, inputs if next_inputs is None else next_inputs)
-        ]
         return self._inside(torch.cat([self._blueprint.input_scaling.standardize(end) for end in ends], -1))
+
+
+def _tensor(values: Any) -> Tensor:
+    """By way of NumPy, since torch would round a list of floats to single precision."""
+    if isinstance(values, list | tuple) and not any(isinstance(item, Tensor) for item in values):
+        values = np.array(values)
+    return torch.as_tensor(values)
 
 
 def record_of(model: Surrogate, observations: Observations) -> Record:

@@ -182,3 +182,15 @@ def test_the_manuals_examples_run(tmp_path, monkeypatch):
     exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.DOTALL)), names)
     assert names["model"].forecast(10)["time"].values.tolist() == list(range(1971, 1981))
     assert 800 < names["solution"].y[0, -1] < 1100
+
+
+def test_names_that_differ_only_by_case_are_set_apart(tmp_path):
+    frame = pd.DataFrame(100 + random_walk(20, 2), columns=["P", "p"])
+    model = make_run(tmp_path, frame, dynamics="persistence", data__log="p", obs_error__std={"P": 3, "p": 2})
+    assert model._blueprint.observed_scaling.log.tolist() == [False, True]
+    np.testing.assert_allclose(model.R.diagonal(), [9, 4])
+
+
+def test_a_list_is_stepped_in_double_precision(tmp_path):
+    model = make_run(tmp_path, 2e9 + random_walk(20), **WALK)
+    assert model.step([2e9 + 0.25]).item() == 2e9 + 0.25

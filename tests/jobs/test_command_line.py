@@ -124,3 +124,9 @@ def test_a_run_on_awkward_names_says_what_it_chose_and_warns_of_nothing(monkeypa
     assert surrogate.load("ré sultat=[1]").names == ["u", "température"]
     stored = yaml.safe_load(Path("ré sultat=[1]/config.yaml").read_text(encoding="utf-8"))
     assert stored["data"]["path"] == str(Path("dé jà=1 [a]/obs é=2.csv").resolve())
+
+
+def test_an_accent_changes_no_other_value_of_a_list():
+    config = configure("train", ["data.variables=[é,NO,010,2,'3']", "obs_error.std={é:1e-3,'a:b': 2}"])
+    assert config["data"]["variables"] == ["é", "NO", "010", 2, "3"]
+    assert config["obs_error"]["std"] == {"é": 0.001, "a:b": 2}
