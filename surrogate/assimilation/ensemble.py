@@ -128,10 +128,16 @@ class EnsembleFilter(Filter):
         previous = self.inflate(ensemble, row)
         propagated = model.dynamics(previous, row.inputs, row.gap)
         prior = self.add_noise(model, propagated, row, generator)
-        update = self.analyse(model, prior, row, generator)
+        prior, update = self._prior_and_update(model, prior, row, generator)
         return EnsembleCycle(
             update.apply(prior), update.log_likelihood, model, row, previous, propagated, prior, update
         )
+
+    def _prior_and_update(
+        self, model: StateSpaceModel, prior: Tensor, row: Row, generator: torch.Generator
+    ) -> tuple[Tensor, Update]:
+        """A filter that adapts its forecast to the row returns the adapted one."""
+        return prior, self.analyse(model, prior, row, generator)
 
     def add_noise(
         self, model: StateSpaceModel, ensemble: Tensor, row: Row, generator: torch.Generator
@@ -181,7 +187,9 @@ class ETKF(EnsembleFilter):
     """The ensemble transform Kalman filter with the symmetric root: A ← (I + Y R⁻¹ Yᵀ / (N-1))^-½ A."""
 
     def analyse(self, model: StateSpaceModel, prior: Tensor, row: Row, generator: torch.Generator) -> Update:
-        spectrum = Spectrum.of(model, prior, row)
+        return self._transform(Spectrum.of(model, prior, row), prior, generator)
+
+    def _transform(self, spectrum: Spectrum, prior: Tensor, generator: torch.Generator) -> Transform:
         shrink = spectrum.left * ((1 + spectrum.values**2).rsqrt() - 1)
         left = shrink + spectrum.weights(spectrum.innovation)
         return Transform(left, spectrum.left.mT, spectrum.log_likelihood, self.rotation(prior, generator))

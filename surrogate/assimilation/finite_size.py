@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from surrogate.assimilation.ensemble import ETKF, EnsembleCycle, Spectrum, Transform
+from surrogate.assimilation.ensemble import ETKF, Spectrum, Update
 from surrogate.registry import register
 from surrogate.statespace.linalg import split_mean
 from surrogate.statespace.model import StateSpaceModel
@@ -55,21 +55,13 @@ class FiniteSize:
 class EnKFN(ETKF):
     """The ETKF with that prior. Under ``smoother=enks`` it is the EnKS-N, and under ``ienks`` the IEnKS-N."""
 
-    def cycle(
-        self, model: StateSpaceModel, ensemble: Tensor, row: Row, generator: torch.Generator
-    ) -> EnsembleCycle:
-        previous = self.inflate(ensemble, row)
-        propagated = model.dynamics(previous, row.inputs, row.gap)
-        prior = self.add_noise(model, propagated, row, generator)
+    def _prior_and_update(
+        self, model: StateSpaceModel, prior: Tensor, row: Row, generator: torch.Generator
+    ) -> tuple[Tensor, Update]:
         # Its likelihood is from before the widening, which has seen the row.
         spectrum = Spectrum.of(model, prior, row)
         pulls = spectrum.innovation @ spectrum.right.mT * spectrum.values
         widening = FiniteSize(self.members).precision(spectrum.values**2, pulls).rsqrt()
-        spectrum = replace(spectrum, values=widening * spectrum.values)
         mean, anomalies = split_mean(prior)
         prior = mean + widening * anomalies
-        left = spectrum.left * ((1 + spectrum.values**2).rsqrt() - 1) + spectrum.weights(spectrum.innovation)
-        update = Transform(left, spectrum.left.mT, spectrum.log_likelihood, self.rotation(prior, generator))
-        return EnsembleCycle(
-            update.apply(prior), update.log_likelihood, model, row, previous, propagated, prior, update
-        )
+        return prior, self._transform(replace(spectrum, values=widening * spectrum.values), prior, generator)
