@@ -53,7 +53,7 @@ class Regression:
     """Over members laid out on the Gaussian or, as a bundle, close to its mean."""
 
     members: int
-    bundle: bool = False
+    bundle: bool
 
     def __call__(self, model: StateSpaceModel, row: Row, about: Gaussian) -> Affine:
         points = sigma_points(self.members, model.size, about.mean)
@@ -71,6 +71,8 @@ class _Link:
 
     before: Gaussian
     centre: Tensor
+    observed_at: Tensor | None
+    """The state about which the observation operator was linearized, if it had to be."""
     forecast: Tensor
     root: Tensor
     """The lower factor of the forecast's covariance."""
@@ -107,7 +109,7 @@ def _link(
     carried = affine.tangent @ before.covariance @ affine.tangent.mT
     noise = row.gap * model.model_error.dense() + affine.residual + (inflation ** (2 * row.gap) - 1) * carried
     root = cholesky(carried + noise, "forecast covariance")
-    measurement = Measurement.linear(model, forecast, row)
+    measurement, centre = Measurement.linear(model, forecast, row), None
     if measurement is None:
         centre, spread = (forecast, root.mT) if about is None else (about.mean, about.root())
         members = centre + sigma_points(2 * model.size + 2, model.size, root) @ spread
@@ -126,7 +128,7 @@ def _link(
         deviance + 2 * diagonal(factor).log().sum(-1), measurement.precision.log_det, row.mask
     )
     step = KalmanStep(affine.tangent, measurement, forecast + weights.mT @ spread, spread.mT @ spread)
-    return _Link(before, affine.centre, forecast, root, noise, step, score)
+    return _Link(before, affine.centre, centre, forecast, root, noise, step, score)
 
 
 class Relinearized(Smoother):
@@ -185,8 +187,10 @@ class Relinearized(Smoother):
             for link in reversed(links):
                 states.insert(0, link.back(states[0]))
             moves = [
-                ((state.mean - link.centre)[:, 0].square() / diagonal(state.covariance)).mean(-1)
-                for state, link in zip(states, links, strict=False)
+                ((state.mean - centre)[:, 0].square() / diagonal(state.covariance)).mean(-1)
+                for link, before, after in zip(links, states, states[1:], strict=False)
+                for state, centre in ((before, link.centre), (after, link.observed_at))
+                if centre is not None
             ]
             if torch.stack(moves).max() <= self.tolerance**2:
                 break

@@ -19,11 +19,12 @@ from surrogate.assimilation.var4d import var4d
 from surrogate.data.twin import make_twin
 from surrogate.data.varying import Wave
 from surrogate.dynamics.base import Dynamics
+from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.lorenz import Lorenz96
 from surrogate.dynamics.systems.tracer import TracerLorenz96
 from surrogate.statespace.covariance import Diagonal
 from surrogate.statespace.model import StateSpaceModel
-from surrogate.statespace.operators import Leading
+from surrogate.statespace.operators import Function, Leading
 from surrogate.statespace.record import Record
 from tests.linear_gaussian import linear_problem, seeded
 
@@ -76,6 +77,17 @@ def test_the_mean_is_the_most_probable_trajectory(name, q):
     smoother = var4d(model, **settings) if name == "var4d" else ienks(filter, model, variant=name, **settings)
     mean, rows = EStep(record, filter, smoother).run(model, seeded()).mean, slice(None if q else 1)
     assert_close(mean[rows], path(best)[rows], atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["ienks", "var4d"])
+def test_a_nonlinear_operator_is_iterated_though_the_state_before_stays_put(name):
+    """The dynamics forget, so each state is the inverse of its own precise observation."""
+    model = small_model(lambda x, _: 0 * x, [0.0], 1.0, 1.0, 1e-4)
+    model.observe = Function(torch.sinh, Scaling.identity(1), Scaling.identity(1))
+    record, filter = Record.regular(np.sinh([[np.nan], [2.0], [-1.5]])), ETKF(1, 4)
+    smoother = var4d(model) if name == "var4d" else ienks(filter, model)
+    mean = EStep(record, filter, smoother).run(model, seeded()).mean
+    assert mean[1:, 0].tolist() == pytest.approx([2, -1.5], abs=1e-3)
 
 
 def test_damping_converges_where_gauss_newton_overshoots():
