@@ -16,8 +16,6 @@ from surrogate.data.varying import Wave
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 STATE, FORCING, TRACER = (f"experiment=bocquet_sakov_{name}" for name in ("state", "forcing", "tracer"))
-LONG: Section = {"name": "ienks", "lag": 50, "shift": 5, "assimilation": "multiple", "spinup": 300}
-LONG |= {"variant": "bundle", "damped": True, "iterations": 4}
 SCALES = {
     0.05: {1: (0.08, 0.12, 0.17), 5: (0.018, 0.028, 0.04), 20: (0.003, 0.006)},
     0.2: {1: (0.11, 0.16, 0.22), 2: (0.04, 0.07), 5: (0.01, 0.025)},
@@ -41,7 +39,6 @@ def save(figure: Figure, name: str) -> None:
 def state() -> None:
     twins = Replicas((STATE,), 16, 750, 200)
     runs = {
-        "EnKF-N, 24 members": twins.run(enks(0), members=24),
         "IEnKS, lag 10, inflation 1.02": twins.run(ienks(10, spinup=150), name="etkf", inflation=1.02),
         "IEnKS-N, lag 10": twins.run(ienks(10, spinup=150)),
     }
@@ -49,16 +46,29 @@ def state() -> None:
     print_table([f"Method ({twins} cycles)", "Filtering", "Smoothing"], rows)
 
 
+def _best(twins: Replicas, label: str, runs: dict[float, Outcome]) -> Outcome:
+    """The run that filters best. All their scores are printed."""
+    scores = {value: twins.mean(run.filtered) for value, run in runs.items()}
+    print(f"{label}: " + ", ".join(f"{value:g} filters at {score:.3f}" for value, score in scores.items()))
+    return runs[min(scores, key=scores.__getitem__)]
+
+
 def _by_lag(twins: Replicas, lag: int, scales: tuple[float, ...]) -> Iterator[tuple[str, Outcome]]:
     settings = {"spinup": 45, "damped": lag > 1, "iterations": 5}
     yield "EnKS-N", twins.run(enks(lag))
-    tried = (twins.run({"name": "var4d", "lag": lag, "scale": scale, "damped": True}) for scale in scales)
-    yield "4D-Var", min(tried, key=lambda run: twins.mean(run.filtered))
+    tried = {k: twins.run({"name": "var4d", "lag": lag, "scale": k, "damped": True}) for k in scales}
+    yield "4D-Var", _best(twins, f"Lag {lag}, 4D-Var by scale", tried)
     yield "IEnKS-N, single", (single := twins.run(ienks(lag, **settings)))
-    # Shared weights make small increments, from which the finite-size prior infers too little inflation.
-    tried = (twins.run(ienks(lag, assimilation="multiple", **settings), inflation=k) for k in (1, 1.01))
-    yield "IEnKS-N, multiple", min(tried, key=lambda run: twins.mean(run.filtered)) if lag > 1 else single
-    yield "IEnKS-N, shift = lag", twins.run(ienks(lag, shift=lag, **settings)) if lag > 1 else single
+    multiple = apart = single
+    if lag > 1:
+        # Shared weights make small increments, from which the finite-size prior infers too little inflation.
+        tried = {
+            k: twins.run(ienks(lag, assimilation="multiple", **settings), inflation=k) for k in (1, 1.01)
+        }
+        multiple = _best(twins, f"Lag {lag}, multiple assimilation by inflation", tried)
+        apart = twins.run(ienks(lag, shift=lag, **settings))
+    yield "IEnKS-N, multiple", multiple
+    yield "IEnKS-N, shift = lag", apart
 
 
 def windows() -> None:
@@ -103,10 +113,11 @@ def _parameters(name: str, twins: Replicas, runs: dict[str, Outcome], label: str
 def forcing() -> None:
     twins = Replicas((FORCING,), 6, 3550, 2000)
     runs = {
-        "EnKF-N": twins.run(enks(0)),
-        "EnKS-N, lag 100": twins.run(enks(100)),
-        "IEnKS-N, lag 1": twins.run(ienks(1)),
-        "IEnKS-N, lag 50, multiple": twins.run(LONG, inflation=1.002),
+        # The experiment's added inflation is for its long window; the paper's runs have none.
+        "EnKF-N": twins.run(enks(0), inflation=1),
+        "EnKS-N, lag 100": twins.run(enks(100), inflation=1),
+        "IEnKS-N, lag 1": twins.run(ienks(1), inflation=1),
+        "IEnKS-N, lag 50, multiple": twins.run(twins.problem.config["smoother"]),
     }
     _parameters("forcing", twins, runs, "Error of F", lambda forcing: (forcing - 8).abs())
 
