@@ -10,5 +10,6 @@ defaults:
 dynamics: {learn: [forcing], guess: {forcing: 7.0}}
 model_error: {std: 0}
 method: {spread: {forcing: 0.1}}
+# The paper has no added inflation, a shift of 1 and no damping.
 filter: {members: 20, rotate: true, inflation: 1.002}
 smoother: {lag: 50, shift: 5, assimilation: multiple, variant: bundle, damped: true, iterations: 4, spinup: 300}

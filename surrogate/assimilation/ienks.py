@@ -67,7 +67,7 @@ def ienks(
 
 @dataclass(frozen=True)
 class _Sensitivities:
-    """Linearizes a window by running members through it (equation 6)."""
+    """Linearizes a window by running members through it: as a bundle (equation 6), or at their spread."""
 
     model: StateSpaceModel
     rows: list[Row]

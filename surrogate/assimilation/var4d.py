@@ -45,11 +45,8 @@ def var4d(
             "Use smoother=ienks or enks, which need no derivatives."
         )
     if not model.model_error.is_zero:
-        for key in (
-            key
-            for key, value in {"background": background, "scale": scale, "damped": damped}.items()
-            if value
-        ):
+        if background or scale or damped:
+            key = "background" if background else "scale" if scale else "damped"
             raise InputError(
                 f"smoother.{key} is for a perfect model; with model error, 4D-Var carries its background "
                 "covariance from window to window. Set model_error.std=0, or drop it."
