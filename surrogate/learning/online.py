@@ -77,8 +77,7 @@ class Recursion:
         self.waiting: deque[dict[str, bool]] = deque()
         self.expectation.pending = {}
         self.stale = dict.fromkeys(self.errors, 0.0)
-        self.averages = {name: error.entries() for name, error in self.errors.items()}
-        self.averages = {name: value.detach().double() for name, value in self.averages.items()}
+        self.averages = {name: error.entries().detach().double() for name, error in self.errors.items()}
 
     @torch.no_grad()
     def run(self, rows: Sequence[Row]) -> Iterator[Cycle]:
@@ -108,8 +107,10 @@ class Recursion:
             raise DivergenceError("The statistics of the errors are no longer finite.")
         error.maximize(average if error.is_diagonal else (average + average.mT) / 2, 1.0)
 
+    @torch.no_grad()
     def settle(self) -> None:
-        """The M-step that a record ends with."""
+        """End a record: rows that wait for later ones count as they stand, and a last M-step follows."""
+        self._release(0)
         for name, error in self.errors.items():
             self.maximize(name, error)
 

@@ -105,6 +105,13 @@ def test_each_series_starts_afresh_and_short_ones_count():
     torch.testing.assert_close(model.model_error.dense(), (start + wanted) / 4)
 
 
+def test_rows_that_still_wait_at_the_end_of_the_record_count():
+    model, record = problem(steps=4, missing=0)
+    wanted = (model.model_error.dense() + exact_posterior(model, record).model_scatter) / 4
+    OnlineEM(model, EStep(record, SymmetricFilter(3), EnRTS()), 0, 1, decay=1.0, lag=10).advance()
+    torch.testing.assert_close(model.model_error.dense(), wanted)
+
+
 def test_empty_rows_do_not_use_up_the_step_size():
     model, record = problem(steps=40, missing=0)
     record.values[5:35] = np.nan
