@@ -56,9 +56,12 @@ class AugmentedEnVar(Windowed):
 
     def improve(self, record: Record, generator: torch.Generator) -> tuple[Tensor, Tensor, float]:
         model, ensemble = self.model, self.progress.ensemble
+        opens_series = not (
+            self.progress.loops or self.estep.record.gaps[self.spans[self.progress.window].start]
+        )
         window = record.window([(0, len(record))], model.initial_mean)
         rows, size = window.rows(), model.size
-        if ensemble is None:
+        if ensemble is None or opens_series:
             # A climate's spread would drown what the parameters do, so the first row is taken in beforehand.
             ensemble, rows[0] = self._start(rows[0], generator), replace(rows[0], mask=rows[0].mask & False)
         else:
@@ -81,6 +84,10 @@ class AugmentedEnVar(Windowed):
         rows = record.window([(0, len(record))], ensemble).rows()
         noise = split_mean(self.joint.model_error.sample(ensemble.shape, generator))[1]
         return self._trajectory(ensemble, rows)[-1] + elapsed**0.5 * self._correlate(noise)
+
+    def leave_series(self) -> Tensor | None:
+        """Only the members' parameters will be used."""
+        return self.progress.ensemble
 
     def make_safer(self) -> str:
         """Members blow up when their parameters are far apart, so more inflation would only do harm."""
@@ -137,9 +144,13 @@ class AugmentedEnVar(Windowed):
         filter, size = self.estep.filter, self.model.size
         mean, anomalies = split_mean(filter.start(self.joint, 1, generator))
         ensemble = mean + self._correlate(anomalies)
-        if filter.members > self.joint.size:
+        if (earlier := self.progress.ensemble) is not None:
+            # Shuffled, since they were fitted along the same pattern of members that the new state has.
+            order = torch.randperm(filter.members, generator=generator, device=generator.device)
+            ensemble[..., size:] = earlier[:, order.to(earlier.device), size:].to(ensemble)
+        elif filter.members > self.joint.size:
             return filter.cycle(self.joint, ensemble, row, generator).ensemble
-        # So few members correlate the state with the parameters by chance, which must not move those.
+        # These members correlate the state with the parameters by chance, which must not move those.
         state = filter.cycle(self.model, ensemble[..., :size], row, generator).ensemble
         return torch.cat([state, ensemble[..., size:]], -1)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.estep import EStep, Posterior
+from surrogate.assimilation.particle_flow import VMPF
 from surrogate.errors import InputError
 from surrogate.learning import mstep
 from surrogate.learning.checks import require_learnable_error
@@ -71,6 +72,11 @@ class EnsembleEM(Windowed):
         if model.model_error.is_zero:
             raise InputError("With model_error.std=0 the M-step cannot move. Leave Q to be learned.")
         require_learnable_error(model, estep.filter)
+        if model.model_error.learned and isinstance(estep.filter, VMPF):
+            raise InputError(
+                "Smoothing the particles of filter=vmpf overstates Q. Use another filter, or fix Q with "
+                "model_error.std."
+            )
 
     def improve(self, record: Record, generator: torch.Generator) -> tuple[Tensor, Tensor, float]:
         posterior = self._expect(record, generator, self.estep.filter.members)
@@ -89,10 +95,16 @@ class EnsembleEM(Windowed):
         *rows, bridge = window.rows()
         for cycle in filter.run(self.model, rows, ensemble, generator):
             ensemble = cycle.ensemble
-        # The parameters may have changed. A Q that has shrunk around the old ones would hold EM to them.
-        if self.model.model_error.learned:
-            self.model.model_error.log_variance.clamp_(min=self.first_log_variance.to(like))
+        self._raise_model_error()
         return next(filter.run(self.model, [bridge], ensemble, generator)).ensemble
+
+    def leave_series(self) -> None:
+        self._raise_model_error()
+
+    def _raise_model_error(self) -> None:
+        """The parameters may have changed. A Q that has shrunk around the old ones would hold EM to them."""
+        if (error := self.model.model_error).learned:
+            error.log_variance.clamp_(min=self.first_log_variance.to(error.log_variance))
 
     def _expect(self, record: Record, generator: torch.Generator, members: int) -> Posterior:
         estep, ensemble = copy.copy(self.estep), self.progress.ensemble

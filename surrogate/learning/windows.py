@@ -52,7 +52,7 @@ class WindowProgress(Progress):
     loops: int = 0
     """Iterations done in this window."""
     ensemble: Tensor | None = None
-    """(1, member, state) at the window's first row. None at the start of a series."""
+    """(1, member, state) at the window's first row, or what ``leave_series`` kept. None at first."""
     moments: Tensor | None = None
     """(2, time, state): the mean and variance of each row, from the window that stands for it."""
     estimates: dict[str, Tensor] = field(default_factory=dict)
@@ -84,13 +84,19 @@ class Windowed(Learner):
     def hand_over(self, record: Record, generator: torch.Generator) -> Tensor:
         """The forecast ensemble for the last of these rows, which begin with the present window's."""
 
+    @abstractmethod
+    def leave_series(self) -> Tensor | None:
+        """In place of ``hand_over`` where the next window begins another series, whose state is unrelated."""
+
     @torch.no_grad()
     def iterate(self) -> dict[str, float]:
         progress, record = self.progress, self.estep.record
         generator, span = self.generator(progress.iteration), self.spans[progress.window]
         if progress.loops >= self.loops and span is not self.spans[-1]:
-            bridge = record.part(span.start, span.until + 1)
-            progress.ensemble = self.hand_over(bridge, generator) if record.gaps[span.until] else None
+            if record.gaps[span.until]:
+                progress.ensemble = self.hand_over(record.part(span.start, span.until + 1), generator)
+            else:
+                progress.ensemble = self.leave_series()
             progress.window, progress.loops = progress.window + 1, 0
             span = self.spans[progress.window]
         part = record.part(span.start, span.stop)

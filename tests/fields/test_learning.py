@@ -105,15 +105,16 @@ def test_with_nothing_to_learn_each_window_is_the_exact_posterior(length, shift)
         )
 
 
-@pytest.mark.parametrize("length", [1, 3, 6])
-def test_envar_gives_the_exact_posterior_of_a_constant_forcing(length):
+@pytest.mark.parametrize("length, series_starts", [(1, [0]), (2, [0, 4]), (6, [0])])
+def test_envar_gives_the_exact_posterior_of_a_constant_forcing(length, series_starts):
     model, record = linear_problem(steps=6, full=False)
+    record.gaps[series_starts] = 0
     model.requires_grad_(False).model_error.pattern.zero_()
     bias, before = model.dynamics.bias.requires_grad_(), copy.deepcopy(model)
 
     def log_posterior(change):
         before.dynamics.bias = torch.nn.Parameter(bias.detach() + change[:, None])
-        value = exact_posterior(before, record).log_likelihood
+        value = sum(exact_posterior(before, record.part(*rows)).log_likelihood for rows in record.series())
         return torch.autograd.grad(value, before.dynamics.bias)[0][:, 0] - change / 0.5**2
 
     slope, *others = (log_posterior(change) for change in torch.eye(4).double()[:, 1:])
@@ -202,6 +203,7 @@ def test_a_field_of_a_numpy_model_is_learned_from_a_file(method, model_error, tm
         (["method.shift=9"], "at most"),
         (["method.walk=0.1"], "scheme=envar"),
         (["model_error.std=0"], "Leave Q"),
+        (["filter=vmpf"], "overstates Q"),
         (["method.scheme=envar"], "model_error.std"),
         (["method.scheme=envar", "model_error.std=0", "method.length=null"], "Lower method.length"),
     ],
