@@ -14,15 +14,16 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from surrogate.cli.opening import subject_of
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import DivergenceError, InputError
+from surrogate.evaluation.ensembles import from_climate
 from surrogate.learning.online import Recursion, Settings
 from surrogate.learning.online_statistics import learned_errors
 from surrogate.registry import Natural, call, checked, suggest
 from surrogate.runs.folder import RunFolder
 from surrogate.runs.storage import load_plain, refusing_damage, save_plain
-from surrogate.runs.surrogate import Surrogate, filter_of
-from surrogate.statespace.covariance import Diagonal
+from surrogate.runs.surrogate import Surrogate
 from surrogate.statespace.record import Row
 
 Learned = Literal["Q", "R"]
@@ -39,15 +40,15 @@ class Online:
     ) -> None:
         self._model, self._origin = copy.deepcopy(model).requires_grad_(False), _fingerprint(model)
         self._options = {"learn": learn, "weight": weight, "seed": seed, **asdict(settings)}
-        space, plan = self._model._space, model._blueprint
-        if plan.initial:
-            _widen_start(self._model)
+        subject = subject_of(self._model)
+        # A learned first state is that of the training record. New data may begin anywhere in the climate.
+        space = from_climate(subject)
         for name in learn:
             getattr(space, _SECTIONS[name]).requires_grad_(True)
         if "Q" in learn and space.model_error.is_zero:
             raise InputError("This model has Q = 0, from where EM cannot move. Leave Q out of learn.")
-        filter = filter_of(model, space)
-        self._recursion = Recursion(space, filter, torch.Generator(device="cpu").manual_seed(seed), settings)
+        generator = torch.Generator(device="cpu").manual_seed(seed)
+        self._recursion = Recursion(space, subject.filter, generator, settings)
         self._recursion.counts = dict.fromkeys(learned_errors(space), max(weight, 1))
         self._inputs: Tensor | None = None
 
@@ -205,14 +206,6 @@ def _restored(model: Surrogate, path: Path, given: Mapping[str, Any]) -> Online:
         online = _built(model, stored["options"], given)
         online._load_state(stored["state"])
     return online
-
-
-def _widen_start(model: Surrogate) -> None:
-    """A learned first state is that of the training record. New data may begin anywhere in the climate."""
-    space, size = model._space, model._blueprint.state_layout.size
-    variances = space.initial_error.variances().clone()
-    space.initial_mean[:size], variances[:size] = 0, 1
-    space.initial_error = Diagonal(variances).requires_grad_(False)
 
 
 def _in_order(values: Any, names: list[str]) -> list[Any]:

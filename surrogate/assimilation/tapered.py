@@ -8,14 +8,14 @@ from torch import Tensor
 
 from surrogate.assimilation.ensemble import EnsembleFilter
 from surrogate.assimilation.kalman import LOG_TWO_PI
+from surrogate.assimilation.mixture import linear_operator
 from surrogate.assimilation.symmetric import Inflation, Members
 from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
 from surrogate.registry import Positive, register
-from surrogate.statespace.augmented import Augmented
+from surrogate.statespace.augmented import Carrying
 from surrogate.statespace.linalg import cholesky, diagonal, eye, normal, split_mean
 from surrogate.statespace.model import StateSpaceModel
-from surrogate.statespace.operators import Leading, Matrix
 from surrogate.statespace.record import Row
 from surrogate.statespace.taper import dense_taper
 
@@ -29,8 +29,9 @@ def taper_of(model: StateSpaceModel, radius: float | None) -> Tensor:
     if radius is None:
         return like.new_ones(1, 1).expand(model.size, model.size)
     parts = [model.size]
-    if isinstance(model, Augmented):
-        parts = [model.state_size, *(weight.numel() for weight in model.carried.values())]
+    # Told by the dynamics, since a model that was given another first state is no longer an Augmented.
+    if isinstance(model.dynamics, Carrying):
+        parts = [model.dynamics.size, *(shape.numel() for shape in model.dynamics.shapes)]
     return _taper(model.grid, radius, tuple(parts)).to(like)
 
 
@@ -87,8 +88,8 @@ class Innovations:
 def _tangent(model: StateSpaceModel, prior: Tensor) -> Tensor:
     """Hᵀ; for a nonlinear operator by differences across the spread, as few members cannot tell it."""
     identity = eye(prior.shape[-1], prior)
-    if isinstance(model.observe, Leading | Matrix):
-        return model.observe.project(identity)
+    if (operator := linear_operator(model)) is not None:
+        return operator.project(identity)
     mean, reach = (
         prior.mean(-2, keepdim=True),
         prior.std(-2).unsqueeze(-1) + torch.finfo(prior.dtype).eps ** 0.5,

@@ -7,13 +7,15 @@ from torch.testing import assert_close
 from surrogate.assimilation.ensemble import EnKF
 from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.smoothers import EnKS, EnRTS
-from surrogate.assimilation.tapered import TaperedEnKF
+from surrogate.assimilation.tapered import TaperedEnKF, taper_of
 from surrogate.cli.config import configure
 from surrogate.cli.monitor import state_rmse
+from surrogate.cli.opening import subject_of
 from surrogate.cli.problem import pose
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
+from surrogate.evaluation.ensembles import from_climate
 from surrogate.runs.surrogate import estep_of
 from surrogate.statespace.operators import Function
 from surrogate.statespace.taper import dense_taper
@@ -70,6 +72,12 @@ def test_few_members_follow_lorenz_96_only_when_tapered():
     filtered, smoothed = errors("filter.radius=3")
     assert smoothed < filtered < 0.5
     assert errors("filter.radius=null")[0] > 1
+
+
+def test_a_walking_parameter_leaves_the_state_tapered_on_new_data():
+    keys = ["model=l96", "model.size=8", "data.steps=5", "dynamics.walk={forcing:0.1}"]
+    space = from_climate(subject_of(pose(configure("train", keys)).model))
+    assert_close(taper_of(space, 2.0)[:8, :8], dense_taper(space.grid, 2.0))
 
 
 @pytest.mark.parametrize(
