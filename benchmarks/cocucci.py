@@ -183,6 +183,8 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=["accuracy", "speed"])
     parser.add_argument("--seeds", type=int, default=5)
     arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - {"accuracy", "speed"}:
+        parser.error(f"{', '.join(unknown)} is no part. Choose accuracy or speed.")
     torch.set_num_threads(1)
     if "accuracy" in arguments.parts:
         accuracy(arguments.seeds)

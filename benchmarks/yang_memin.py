@@ -101,7 +101,6 @@ def case_1() -> None:
     problem, learner = prepare([EM])
     profile.plot(places, problem.model._system.get_parameter("variance") / 1e6, "k--", label="truth")  # type: ignore[union-attr]
     profile.plot(places, field_of(learner) / 1e6, "k:", label="first guess")
-    progress.axhline(0.25, color="grey", linewidth=0.8)
     progress.set(xlabel="iteration", ylabel="error over the first guess's", ylim=(0, None))
     profile.set(xlabel="x (km)", ylabel="a (km²/s), seed 0", ylim=(0, None))
     progress.legend(), profile.legend()

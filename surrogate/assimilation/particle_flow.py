@@ -1,4 +1,4 @@
-"""The variational mapping particle filter (Pulido and van Leeuwen; Cocucci et al. 2021, appendix B.2)."""
+"""The variational mapping particle filter of Pulido and van Leeuwen, as Cocucci et al. 2021 outline it (B.2)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -70,14 +70,14 @@ class VMPF(Filter):
     def cycle(
         self, model: StateSpaceModel, ensemble: Tensor, row: Row, generator: torch.Generator
     ) -> EnsembleCycle:
+        moving = torch.as_tensor(row.gap, device=ensemble.device) > 0
+        if not moving.any():
+            return self.opening.cycle(model, ensemble, row, generator)
         if not model.model_error.variances().all():
             raise InputError(
                 "filter=vmpf needs model error in every variable: its prior and its kernel are made of Q. "
                 "Give model_error.std above zero, or use filter=etkf."
             )
-        moving = torch.as_tensor(row.gap, device=ensemble.device) > 0
-        if not moving.any():
-            return self.opening.cycle(model, ensemble, row, generator)
         if not moving.all():
             return self._mixed_cycle(model, ensemble, row, moving, generator)
         previous = self.inflate(ensemble, row)
