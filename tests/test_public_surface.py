@@ -8,6 +8,8 @@ import inspect
 import json
 import sys
 import tomllib
+from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -46,8 +48,18 @@ def members(kind):
     return found
 
 
+def read_attributes():
+    """Of what ``read`` returns. Those that the manual does not name are internal."""
+    observations = surrogate.read([[1.0], [2.0]])
+    names = ("values", "times", "gaps", "step", "time_unit", "inputs", "input_names", "series_names", "notes")
+    for name in (*names, "layout.fields", "layout.names", "__len__"):
+        with suppress(AttributeError):
+            attrgetter(name)(observations)
+            yield f"Observations.{name}"
+
+
 def surface():
-    found = members(Online)
+    found = members(Online) | dict.fromkeys(read_attributes(), "attribute")
     for name in surrogate.__all__:
         value, label = getattr(surrogate, name), f"surrogate.{name}"
         found |= {label: "class"} | members(value) if inspect.isclass(value) else arguments(label, value)
