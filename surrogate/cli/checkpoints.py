@@ -119,7 +119,7 @@ class Checkpoints(lightning.Callback):
         self.folder.write_config(self.config)
         if isinstance(self.problem.observations.values, np.ndarray) and not self.resuming:
             with self.folder.writing("observations.nc") as path:
-                save_observations(self.problem.observations, path)
+                save_observations(self.problem.observations, path, self.problem.as_read)
         self.begun = True
 
     def _restore(self) -> None:

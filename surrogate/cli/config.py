@@ -72,6 +72,11 @@ def flatten(config: Config) -> dict[str, Any]:
     return flat
 
 
+def is_twin(config: Config) -> bool:
+    """Of settings that a run has filled in, or stored: only a twin has ``data.noise``, and it always has."""
+    return flatten(config).get("data.noise") is not None
+
+
 def assign(config: Config, key: str, value: Any) -> None:
     *sections, last = key.split(".")
     for section in sections:
@@ -133,6 +138,11 @@ def _settle_folder(config: Config, typed: set[str], passed: list[str]) -> Config
 
 def _is_among(key: str, typed: set[str]) -> bool:
     return key in typed or any(other.startswith(f"{key}.") for other in typed)
+
+
+def default_of(key: str) -> Any:
+    """Of a key in ``conf/train.yaml``."""
+    return flatten(_known("train"))[key]
 
 
 def _known(command: str) -> Config:

@@ -4,19 +4,18 @@ from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
 from rich.console import Console
 from rich.table import Table
 
+from surrogate.cli.config import is_twin
 from surrogate.cli.likelihoods import weigh
 from surrogate.cli.opening import MemberCount, Steps, generator_of, open_run, other_observations, subject_of
-from surrogate.data.calendars import calendar_of
 from surrogate.data.observations import Observations
 from surrogate.dynamics.systems.custom import Custom
-from surrogate.errors import InputError
 from surrogate.evaluation.against_data import run_freely, score_forecasts
 from surrogate.evaluation.against_reference import compare, obstacle
-from surrogate.evaluation.assessment import Assessment, plain
+from surrogate.evaluation.assessment import Assessment, Results, plain
+from surrogate.evaluation.continuation import rows_seen
 from surrogate.evaluation.markup import number
 from surrogate.evaluation.report import Report, lead_label, overall_errors
 from surrogate.evaluation.subject import Subject
@@ -26,7 +25,6 @@ from surrogate.registry import checked
 from surrogate.runs.folder import FIGURES, RunFolder
 from surrogate.runs.surrogate import Surrogate, record_of
 
-Results = dict[str, Any]
 COLOURS = {"good": "green", "fair": "yellow", "poor": "red"}
 
 
@@ -66,11 +64,7 @@ def evaluate_run(
     subject = subject_of(model)
     steps = checked("steps", steps, Steps)
     members = checked("members", members, MemberCount | None) or (40 if subject.is_large else 100)
-    if not folder.finished:
-        raise InputError(
-            f"{folder.path} holds no finished run. Finish it with out={folder.path} resume=true."
-        )
-    config, metrics, found = folder.config(), folder.read_json("metrics.json"), Assessment()
+    metrics, config, found = folder.metrics(), folder.config(), Assessment()
     for part in _assessments(model, subject, folder, other, steps, members, seed):
         # A reference comes first, and says more about the long term than data do.
         found.results = part.results | found.results
@@ -102,29 +96,29 @@ def _assessments(
     members: int,
     seed: int,
 ) -> Iterator[Assessment]:
-    data, system, compared = folder.config()["data"], model._system, False
-    is_twin = data["noise"] is not None
+    config, system, compared = folder.config(), model._system, False
+    data, twin = config["data"], is_twin(config)
     # Equations that were fitted to a file are a first guess, and the user's need not tell where states lie.
     guessed = model._blueprint.dynamics["name"] in ("physics", "hybrid") or isinstance(system, Custom)
-    if system is not None and (is_twin or not guessed):
+    if system is not None and (twin or not guessed):
         if reason := "it has no inputs" if model._blueprint.input_names else obstacle(subject, system):
             yield Assessment(notes=[f"The model is no reference, since {reason}."])
         else:
             found = compare(
-                subject, system, data["model_noise"] or 0, generator_of(seed), 1 if is_twin else 0.25
+                subject, system, data["model_noise"] or 0, generator_of(seed), 1 if twin else 0.25
             )
-            if (compared := bool(found.results)) and not is_twin:
+            if (compared := bool(found.results)) and not twin:
                 found.notes.append(
                     "The reference is the named model as configured, which need not be the truth."
                 )
             yield found
-    if is_twin and compared and other is None:
+    if twin and compared and other is None:
         return
-    own, rows = folder.observations(), folder.read_json("metrics.json")["training_rows"]
+    own, rows = folder.observations(), folder.metrics()["training_rows"]
     record = record_of(model, own)
     training, first = record.head(rows), rows
     if other is not None:
-        record, first = record_of(model, other), _rows_seen(own, rows, other)
+        record, first = record_of(model, other), rows_seen(own, rows, other)
         subject = replace(subject, own_record=False)
     in_sample = first == len(record) or (other is None and not data["holdout"])
     found = score_forecasts(
@@ -135,17 +129,6 @@ def _assessments(
     yield found
     if not compared:
         yield run_freely(subject, own if other is None else other, record, generator_of(seed, 2))
-
-
-def _rows_seen(own: Observations, rows: int, other: Observations) -> int:
-    """How many leading rows of other observations were training rows, as when a file has grown since."""
-    if calendar_of(own.times) != calendar_of(other.times):
-        return 0
-    _, mine, theirs = np.intersect1d(own.times[:rows], other.times, return_indices=True)
-    a, b = np.asarray(own.values[mine[-20:]]), np.asarray(other.values[theirs[-20:]])
-    both = np.isfinite(a) & np.isfinite(b)
-    same = both.any() and np.abs(a - b)[both].max() <= 1e-6 * np.abs(a[both]).max()
-    return int(theirs.max()) + 1 if same else 0
 
 
 def _training(metrics: Results) -> Results:

@@ -7,7 +7,7 @@ import xarray as xr
 from rich.console import Console
 from rich.table import Table
 
-from surrogate.cli.opening import open_run, subject_of
+from surrogate.cli.opening import named_folder, open_run, subject_of
 from surrogate.errors import InputError
 from surrogate.evaluation.drawing import png
 from surrogate.evaluation.evidence import compare
@@ -28,10 +28,8 @@ COLUMNS = {
 def weigh(config: Mapping[str, Any], console: Console) -> None:
     if config["data"]["path"] is not None:
         raise InputError("profile and compare are of the data that the run was fitted to. Drop data.path.")
-    if config["run"] is None:
-        raise InputError("Name the folder that training wrote, as run=DIR.")
     if config["compare"] is not None:
-        rows = compare_runs(RunFolder.existing(str(config["run"])), config["compare"])
+        rows = compare_runs(named_folder(config), config["compare"])
         table = Table("run", *(title for title, _ in COLUMNS.values()), box=None, pad_edge=False)
         for row in rows:
             cells = ("" if row[key] is None else format(row[key], form) for key, (_, form) in COLUMNS.items())
@@ -51,7 +49,7 @@ def profile_run(model: Surrogate, folder: RunFolder, wanted: Any, seed: int = 0)
     ranges = (
         wanted if isinstance(wanted, dict) else dict.fromkeys([wanted] if isinstance(wanted, str) else wanted)
     )
-    training = record_of(model, folder.observations()).head(_metrics(folder)["training_rows"])
+    training = record_of(model, folder.observations()).head(folder.metrics()["training_rows"])
     values = profile(subject_of(model), estep_of(model, training), ranges, checked("seed", seed, Natural))
     peak(values)
     with folder.locked():
@@ -68,15 +66,7 @@ def compare_runs(folder: RunFolder, others: Any) -> list[dict[str, Any]]:
         folder,
         *(RunFolder.existing(str(run)) for run in (others if isinstance(others, list) else [others])),
     ]
-    rows = compare({str(one.path): _metrics(one) for one in folders})
+    rows = compare({str(one.path): one.metrics() for one in folders})
     with folder.locked():
         folder.write_json("comparison.json", {"runs": rows})
     return rows
-
-
-def _metrics(folder: RunFolder) -> dict[str, Any]:
-    if not folder.finished:
-        raise InputError(
-            f"{folder.path} holds no finished run. Finish it with out={folder.path} resume=true."
-        )
-    return folder.read_json("metrics.json")

@@ -21,10 +21,14 @@ Steps = Annotated[int, Field(ge=1, le=1_000_000)]
 MemberCount = Annotated[int, Field(ge=20, le=100_000)]
 
 
-def open_run(config: Mapping[str, Any]) -> tuple[Surrogate, RunFolder]:
+def named_folder(config: Mapping[str, Any]) -> RunFolder:
     if config["run"] is None:
         raise InputError("Name the folder that training wrote, as run=DIR.")
-    folder = RunFolder.existing(str(config["run"]))
+    return RunFolder.existing(str(config["run"]))
+
+
+def open_run(config: Mapping[str, Any]) -> tuple[Surrogate, RunFolder]:
+    folder = named_folder(config)
     code = checked("code", config["code"], str | list[str] | None) or []
     return load_model(folder / "model.pt", Surrogate, [code] if isinstance(code, str) else code), folder
 

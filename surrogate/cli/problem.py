@@ -10,7 +10,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from surrogate.cli.config import Config
+from surrogate.cli.config import Config, default_of, is_twin
 from surrogate.cli.covariances import first_covariance
 from surrogate.cli.defaults import choose_assimilation, choose_dynamics, choose_errors
 from surrogate.cli.memory import require_twin
@@ -23,12 +23,7 @@ from surrogate.data.twin import make_twin
 from surrogate.dynamics.systems.base import System
 from surrogate.dynamics.systems.custom import Custom
 from surrogate.errors import InputError
-from surrogate.registry import (
-    build,
-    call,
-    checked,
-    with_defaults,
-)
+from surrogate.registry import build, call, checked, with_defaults
 from surrogate.runs.blueprint import Blueprint
 from surrogate.runs.folder import READING_KEYS
 from surrogate.runs.surrogate import Surrogate, record_of
@@ -43,6 +38,8 @@ class Problem:
     config: Config
     """With every choice that was left open filled in."""
     observations: Observations
+    as_read: Observations
+    """With the outliers that were rejected."""
     training_rows: int
     model: Surrogate
     record: Record
@@ -68,19 +65,19 @@ def pose(config: Config, source: Any = None, code: Code = (), stored: Observatio
     code = [*code, *code_files(config)]
     system = config["model"] and build("model", config["model"], code=code)
     observations, truth = _observe(data, data["path"] if source is None else source, system, seed)
-    is_twin = truth is not None
+    twin = is_twin(config)
     if stored is not None and not np.array_equal(stored.values[:], observations.values, equal_nan=True):
         # Another processor rounds differently, and chaos makes another trajectory of that.
         observations, truth = replace(observations, values=stored.values[:]), None
-    rows = len(observations) if is_twin else _training_rows(observations, data["holdout"])
+    rows = len(observations) if twin else _training_rows(observations, data["holdout"])
 
     observed = observations.layout
     log = log_mask(observed, checked("data.log", data["log"], bool | str | list[str] | None))
     sigmas = checked("data.outliers", data["outliers"], Annotated[float, Field(ge=2)] | None)
     limits = None if sigmas is None else outlier_limits(observations, rows, log, sigmas)
-    observations = reject_outliers(observations, limits, log, rows)
+    as_read, observations = observations, reject_outliers(observations, limits, log, rows)
     climate = measure_climate(observations, rows, log)
-    choose_dynamics(config, observations, climate, system if is_twin else None)
+    choose_dynamics(config, observations, climate, system if twin else None)
     equations = system.truncated() if system and config["dynamics"]["name"] in ("physics", "hybrid") else None
     if equations and not observations.timed and not isinstance(system, Custom):
         raise InputError(
@@ -97,7 +94,7 @@ def pose(config: Config, source: Any = None, code: Code = (), stored: Observatio
         lagged=config["dynamics"]["name"] == "delay",
     )
     choose_assimilation(config, state.layout)
-    choose_errors(config, state.layout, observed, is_twin)
+    choose_errors(config, state.layout, observed, twin)
     blueprint = Blueprint(
         system=config["model"],
         **{group: config[group] for group in ("dynamics", "filter", "smoother")},
@@ -127,7 +124,7 @@ def pose(config: Config, source: Any = None, code: Code = (), stored: Observatio
     model._space.obs_error = first_covariance(
         config, "obs_error", roughness / 4, climate.scaling.scale, observed
     )
-    return Problem(config, observations, rows, model, record_of(model, observations), truth)
+    return Problem(config, observations, as_read, rows, model, record_of(model, observations), truth)
 
 
 def code_files(config: Config) -> list[str]:
@@ -155,6 +152,8 @@ def _observe(
             raise InputError(f"data.{key} describes a file. Give data.path, or drop it.")
     if data["log"]:
         raise InputError("A twin's errors add to its values, not to their logarithms. Drop data.log.")
+    if data["holdout"] not in (0, default_of("data.holdout")):
+        raise InputError("A twin holds nothing out, since it is scored on new states. Drop data.holdout.")
     require_twin(system.resolved, data["steps"])
     generator = torch.Generator(device="cpu").manual_seed(seed)
     twin = call(make_twin, "data", twin_settings | {"dt": data["dt"]}, system=system, generator=generator)

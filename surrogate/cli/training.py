@@ -13,14 +13,14 @@ from rich.console import Console
 from surrogate.assimilation.estep import Posterior
 from surrogate.cli.checkpoints import Checkpoints, fingerprint, require_free
 from surrogate.cli.choices import describe_choices
-from surrogate.cli.config import Config, flatten
+from surrogate.cli.closing import closing_words
+from surrogate.cli.config import Config, is_twin
 from surrogate.cli.machine import Machine, choose_machine
 from surrogate.cli.memory import require_job
 from surrogate.cli.monitor import Monitor
 from surrogate.cli.problem import Problem, pose
 from surrogate.cli.processes import Team, share
 from surrogate.cli.results import final_passes, write_results
-from surrogate.cli.summary import closing_words
 from surrogate.data.observations import Observations
 from surrogate.data.summary import describe
 from surrogate.errors import DivergenceError, InputError
@@ -135,10 +135,9 @@ def _stored_observations(config: Config) -> tuple[Observations | None, Observati
         return None, None
     folder = RunFolder(config["out"])
     if (folder / "config.yaml").exists():
-        is_twin = flatten(folder.config()).get("data.noise") is not None
-        if is_twin:
-            return None, folder.observations() if (folder / "observations.nc").exists() else None
-        return folder.observations(), None
+        if is_twin(folder.config()):
+            return None, folder.observations(as_read=True) if (folder / "observations.nc").exists() else None
+        return folder.observations(as_read=True), None
     if not config.get("model"):
         raise InputError(f"There is no run in {folder.path} to go on with. Check out=, or drop resume=true.")
     return None, None

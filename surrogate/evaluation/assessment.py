@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+Results = dict[str, Any]
+
 
 @dataclass
 class Assessment:
-    results: dict[str, Any] = field(default_factory=dict)
+    results: Results = field(default_factory=dict)
     """The sections of ``evaluation.json``."""
     notes: list[str] = field(default_factory=list)
     runs: dict[str, xr.DataArray] = field(default_factory=dict)

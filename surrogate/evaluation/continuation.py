@@ -1,11 +1,13 @@
-"""A few new observations cannot fix a state, so the run's own rows that lead up to them are put first."""
+"""How other observations stand to a run's own: whether they continue them, and how far they repeat them."""
 
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from surrogate.data.calendars import calendar_of, elapsed
-from surrogate.data.observations import Observations
+from surrogate.data.observations import Observations, series_rows
 from surrogate.errors import InputError
 from surrogate.evaluation.outlook import Future, future_of
 
@@ -14,7 +16,10 @@ ALONE = "These observations do not continue the run's own, so the state rests on
 
 
 def continued(own: Observations, newer: Observations, rows: int) -> Observations:
-    """``newer`` after up to ``rows`` of ``own``, which it may overlap or leave a gap to. A note says which."""
+    """``newer`` after up to ``rows`` of ``own``, which it may overlap or leave a gap to. A note says which.
+
+    A few new observations cannot fix a state alone.
+    """
     alone = replace(newer, notes=(*newer.notes, ALONE))
     several = (own.gaps[1:] == 0).any() or (newer.gaps[1:] == 0).any()
     if several or calendar_of(own.times) != calendar_of(newer.times):
@@ -48,3 +53,29 @@ def continued(own: Observations, newer: Observations, rows: int) -> Observations
         inputs=inputs,
         notes=(*newer.notes, JOINED),
     )
+
+
+def rows_seen(own: Observations, rows: int, other: Observations) -> int:
+    """The rows of ``other`` down to the last that is among the first ``rows`` of ``own``, as in a grown file."""
+    if calendar_of(own.times) != calendar_of(other.times):
+        return 0
+    trained = series_rows(own.gaps[:rows])
+    owner, known = np.cumsum(own.gaps[:rows] == 0) - 1, pd.Index(other.times).isin(own.times[:rows])
+    for theirs in reversed(series_rows(other.gaps)):
+        if not len(theirs := theirs[known[theirs]]):
+            continue
+        # Series often share a clock, so only their values tell which is which.
+        mine = np.flatnonzero(own.times[:rows] == other.times[theirs[0]])
+        if len(mine) > 1:
+            first = other.values[theirs[:1]]
+            mine = mine[~(np.abs(own.values[mine] - first) > 1e-6 * np.abs(first)).any(1)]
+        for series in (trained[number] for number in owner[mine]):
+            _, i, j = np.intersect1d(own.times[series], other.times[theirs], return_indices=True)
+            if _same(own.values[series[i[-20:]]], other.values[theirs[j[-20:]]]):
+                return int(theirs[j[-1]]) + 1
+    return 0
+
+
+def _same(a: NDArray[np.float64], b: NDArray[np.float64]) -> bool:
+    both = np.isfinite(a) & np.isfinite(b)
+    return bool(both.any() and np.abs(a - b)[both].max() <= 1e-6 * np.abs(a[both]).max())

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 from scipy.stats import norm
 
+from surrogate.evaluation.assessment import Results
 from surrogate.evaluation.drawing import (
     BLUE,
     GREY,
@@ -23,7 +24,6 @@ from surrogate.evaluation.drawing import (
 )
 from surrogate.evaluation.subject import Subject
 
-Results = dict[str, Any]
 ORANGE = "#d9822b"
 LINES: dict[str, dict[str, Any]] = {
     "surrogate": {"color": BLUE, "linewidth": 1.8, "zorder": 3},

@@ -4,12 +4,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from surrogate.evaluation import figures
-from surrogate.evaluation.assessment import Assessment
+from surrogate.evaluation.assessment import Assessment, Results
 from surrogate.evaluation.drawing import png
 from surrogate.evaluation.markup import Markup, folded, number, page, picture, table, tag
 from surrogate.evaluation.subject import Subject
-
-Results = dict[str, Any]
 
 
 class Report:

@@ -6,7 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-Results = dict[str, Any]
+from surrogate.evaluation.assessment import Results
+
 LEVEL = 0.02
 """Errors within this share of each other count as equal."""
 

@@ -138,6 +138,14 @@ class RunFolder:
     def read_json(self, name: str) -> dict[str, Any]:
         return self._read(name, json.loads)
 
+    def metrics(self) -> dict[str, Any]:
+        """Of a run that has ended, be it with a ``failure``."""
+        if not (self / "metrics.json").exists():
+            raise InputError(
+                f"{self.path} holds no finished run. Finish it with out={self.path} resume=true."
+            )
+        return self.read_json("metrics.json")
+
     def write_config(self, config: dict[str, Any]) -> None:
         unshared = json.loads(json.dumps(config))
         self.write_text("config.yaml", yaml.safe_dump(unshared, sort_keys=False, allow_unicode=True))
@@ -145,13 +153,19 @@ class RunFolder:
     def config(self) -> dict[str, Any]:
         return self._read("config.yaml", _plain_yaml)
 
-    def observations(self) -> Observations:
-        """All that the run read, the held-out part included. A record too long to copy is read again."""
+    def observations(self, as_read: bool = False) -> Observations:
+        """All that the run read, the held-out part included. A record too long to copy is read again.
+
+        Rejected outliers are missing, unless it is asked for ``as_read``.
+        """
         if (self / "observations.nc").exists():
-            return load_observations(self / "observations.nc")
+            return load_observations(self / "observations.nc", as_read)
         data = self.config().get("data")
         if not (isinstance(data, dict) and data.get("path")):
-            raise InputError(f"{self.path} holds no copy of its observations. Train the model again.")
+            raise InputError(
+                f"{self.path} holds no copy of its observations, as after a fit to a large xarray object. "
+                "Train the model again, from the path of a file."
+            )
         return read(data["path"], **{key: data.get(key) for key in READING_KEYS})
 
     def _read(self, name: str, parse: Callable[[str], Any]) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import io
 import json
+import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -82,24 +83,31 @@ def _holds_nan(weights: dict[str, Any]) -> bool:
     return any(value.isnan().any() for value in weights.values())
 
 
-def save_observations(observations: Observations, path: Path) -> None:
+def save_observations(observations: Observations, path: Path, as_read: Observations | None = None) -> None:
+    """``as_read`` still holds the rejected outliers, which a resumed run needs to find the same limits."""
     arrays = {"values": (("time", "observed"), observations.values), "gaps": ("time", observations.gaps)}
     if observations.inputs is not None:
         arrays["inputs"] = (("time", "input"), observations.inputs)
-    names = ("step", "input_names", "series_names", "time_unit", "notes")
-    described = {name: getattr(observations, name) for name in names} | {
-        "layout": observations.layout.to_plain()
-    }
+    names = ("step", "input_names", "series_names", "time_unit", "notes", "timed")
+    described = {name: getattr(observations, name) for name in names}
+    described |= {"layout": observations.layout.to_plain(), "time_kind": observations.times.dtype.kind}
+    if as_read is not None and as_read is not observations:
+        arrays["values_as_read"] = (("time", "observed"), as_read.values)
+        described["notes_as_read"] = as_read.notes
     xr.Dataset(arrays, {"time": observations.times}, {"description": json.dumps(described)}).to_netcdf(path)
 
 
-def load_observations(path: Path) -> Observations:
-    with refusing_damage(path):
+def load_observations(path: Path, as_read: bool = False) -> Observations:
+    with refusing_damage(path), warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):
         stored = xr.load_dataset(path)
-        described = json.loads(stored.attrs["description"])
+        described, times = json.loads(stored.attrs["description"]), stored["time"].to_numpy()
+        if described.get("time_kind") == "M" and times.dtype.kind == "O":
+            # Outside the years 1678 to 2262 xarray gives cftime dates, which no newer file would match.
+            times = np.array([time.isoformat() for time in times], dtype="M8[us]")
+        suffix = "_as_read" * (as_read and "values_as_read" in stored)
         return Observations(
-            stored["values"].to_numpy(),
-            stored["time"].to_numpy(),
+            stored[f"values{suffix}"].to_numpy(),
+            times,
             stored["gaps"].to_numpy().astype(np.float64),
             described["step"],
             Layout.from_plain(described["layout"]),
@@ -107,5 +115,6 @@ def load_observations(path: Path) -> Observations:
             tuple(described["input_names"]),
             tuple(described["series_names"]),
             described["time_unit"],
-            tuple(described["notes"]),
+            tuple(described[f"notes{suffix}"]),
+            described.get("timed", True),
         )

@@ -133,3 +133,10 @@ def test_impossible_settings_name_their_key(tmp_path, override, words):
     make_run(tmp_path, random_walk(20), **WALK)
     with pytest.raises(InputError, match=words):
         run(*[f"run={tmp_path}"] * (override != "run=null"), override)
+
+
+def test_a_new_row_continues_a_record_from_before_1678(tmp_path):
+    frame = pd.DataFrame({"date": (np.datetime64("1200-01-01") + np.arange(21)).astype(str)})
+    frame["flow"] = random_walk(21)
+    result = make_run(tmp_path, frame[:20], **WALK).forecast(1, frame[20:])
+    assert result["mean"].item() == pytest.approx(kalman_walk(frame["flow"].to_numpy())[0, -1], rel=1e-4)

@@ -108,6 +108,13 @@ def test_scores_on_training_rows_say_so(tmp_path):
 
 
 @pytest.mark.usefixtures("no_pictures")
+def test_the_best_model_of_a_failed_fit_is_scored_and_called_so(tmp_path):
+    model = make_run(tmp_path, random_walk(20), **WALK)
+    model._folder.write_json("metrics.json", model.metrics | {"failure": "It diverged."})
+    assert grades(model.evaluate(steps=1))["Fit"] == "poor"
+
+
+@pytest.mark.usefixtures("no_pictures")
 def test_the_verdict_tells_honest_error_bars_from_narrow_ones(tmp_path):
     values = random_walk(400, 3)
     honest = grades(make_run(tmp_path, values, **WALK).evaluate(steps=3))

@@ -11,8 +11,10 @@ from scipy.stats import norm
 from surrogate.cli.config import configure
 from surrogate.cli.opening import subject_of
 from surrogate.cli.problem import pose
+from surrogate.data.reading import read
 from surrogate.evaluation.against_data import run_freely, score_forecasts
 from surrogate.evaluation.baselines import Baselines
+from surrogate.evaluation.continuation import rows_seen
 from surrogate.evaluation.ensembles import Members, crps, quantiles
 from surrogate.evaluation.hindcast import stretches
 from surrogate.evaluation.longrun import power_spectrum
@@ -153,3 +155,10 @@ def test_the_true_model_has_the_spectrum_of_its_gappy_data(tmp_path):
     psd = run_freely(subject, observations, record_of(model, observations), generator).results["psd"]
     upper = psd["frequency"] > 0.25
     assert psd["surrogate"]["x0"][upper].mean() == pytest.approx(psd["data"]["x0"][upper].mean(), rel=0.2)
+
+
+def test_training_rows_are_known_again_in_any_series():
+    a, b, c, new = (random_walk(10, seed=seed) for seed in range(4))
+    own = read([a, b, c])
+    for source, seen in (([a, b, c], 24), ([b, new], 10), ([new, a, new], 20), ([new], 0), (c, 4)):
+        assert rows_seen(own, 24, read(source)) == seen

@@ -50,6 +50,7 @@ def test_help_names_only_keys_that_exist():
         (["data.variables=[é,"], "not a whole list"),
         (["data.path=absent.csv"], "absent.csv does not exist"),
         (["model=l63", "overwrite=perhaps"], "overwrite=perhaps"),
+        (["model=l63", "data.holdout=0.5"], "holds nothing out"),
         (["model=l63", "seed=-1"], "seed=-1"),
         (["model=l63", "trainer.devices=0"], "trainer.devices=0"),
         (["model=l63", "trainer.precision=16"], "32 or 64"),

@@ -6,6 +6,7 @@ import signal
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -173,3 +174,14 @@ def test_a_twin_goes_on_with_its_own_data_where_it_would_now_come_out_differentl
     succeed("out=run", "resume=true", "method.iterations=2")
     resumed, unbroken = map(surrogate.load, ("run", "unbroken"))
     assert resumed.analysis.equals(unbroken.analysis) and "state_rmse" not in resumed.metrics
+
+
+def test_a_run_from_memory_goes_on_with_the_same_outliers():
+    values = np.random.default_rng(0).standard_t(2, size=40)
+    values[-1] = 80
+    settings = {"dynamics": "persistence", "method.refine": False, "data.outliers": 2, "quiet": True}
+    for out, iterations in (("unbroken", 2), ("run", 1)):
+        surrogate.fit(values, out=out, **settings, **{"method.iterations": iterations})
+    succeed("out=run", "resume=true", "method.iterations=2")
+    assert_same_results(Path("run"), Path("unbroken"))
+    assert surrogate.load("run")._blueprint.outliers == surrogate.load("unbroken")._blueprint.outliers
