@@ -21,7 +21,7 @@ def valid_range(array: xr.DataArray, time: str, source: str, notes: list[str]) -
     for rows in blocks(*values.shape):
         block = values[rows]
         beyond = block[(block < low) | (block > high)]
-        outside, seen = outside + len(beyond), seen + np.count_nonzero(~np.isnan(block))
+        outside, seen = outside + len(beyond), seen + int((~np.isnan(block)).sum())
         codes.update(np.unique(beyond)[: _FEW_CODES + 1].tolist())
     if not outside:
         return None
