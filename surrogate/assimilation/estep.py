@@ -10,7 +10,7 @@ from torch import Tensor
 
 from surrogate.assimilation.distributed import from_all, my_share, total
 from surrogate.assimilation.filtering import Filter
-from surrogate.assimilation.segments import Segment, cut, fastest_stride, window_of
+from surrogate.assimilation.segments import Segment, cut, evened, fastest_stride, window_of
 from surrogate.assimilation.smoothed import Request, Smoothed, Smoother
 from surrogate.assimilation.spill import long_zeros, release
 from surrogate.errors import DivergenceError
@@ -77,7 +77,8 @@ class EStep:
         like = model.initial_mean.detach()
         mean, variance, filtered = (long_zeros(len(self.record), model.size, like) for _ in range(3))
         posterior = Posterior(mean, variance, filtered, like.new_zeros(len(self.record), dtype=torch.float64))
-        found, request = _Findings(), Request(members, self.stride_for(model), spreads)
+        stride = self.stride_for(model)
+        found, request = _Findings(), Request(members, stride, spreads)
         try:
             for segments, window, ensemble in self._batches(model, generator):
                 with torch.no_grad():
@@ -87,7 +88,7 @@ class EStep:
                 if visit is not None:
                     visit(window, smoothed)
                 _place(posterior, window, smoothed)
-                found.note(segments, window, smoothed, self.stride_for(model))
+                found.note(segments, window, smoothed, stride)
                 del smoothed  # Its tape is as large as that of the next batch.
         except DivergenceError as error:
             found.failure = str(error)  # Raised below, in all processes alike.
@@ -126,8 +127,10 @@ class EStep:
 
     def stride_for(self, model: StateSpaceModel) -> int:
         fitting = int(SEGMENT_BYTES / self._bytes_per_row(model)) - 2 * self.overlap
-        fastest = fastest_stride(len(self.record), model.size, self.overlap)
-        return self.stride or min(fastest, max(fitting, 2 * self.overlap))
+        fastest = fastest_stride(
+            len(self.record), model.size, self.overlap, BATCH_BYTES / self._bytes_per_row(model)
+        )
+        return self.stride or evened(min(fastest, max(fitting, 2 * self.overlap)), self.record, self.overlap)
 
     def _bytes_per_row(self, model: StateSpaceModel) -> int:
         return self.filter.values_kept(model.size) * model.initial_mean.element_size()

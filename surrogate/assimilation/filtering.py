@@ -1,5 +1,6 @@
 """The filter loop, and what a filter has to provide."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -77,7 +78,7 @@ class Filter(ABC):
                 cycle = self.cycle(model, ensemble, row, generator)
             except torch.linalg.LinAlgError as error:
                 raise DivergenceError("The ensemble is no longer finite.") from error
-            if not cycle.log_likelihood.isfinite().all():
+            if not math.isfinite(cycle.log_likelihood.sum().item()):
                 raise DivergenceError("The filter's likelihood is no longer finite.")
             ensemble = cycle.ensemble
             yield cycle

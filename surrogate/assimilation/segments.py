@@ -1,5 +1,6 @@
 """Cutting a record into overlapping segments, which a filter that forgets its start can run side by side."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -34,11 +35,27 @@ def cut(record: Record, stride: int, overlap: int) -> list[Segment]:
     return segments
 
 
-def fastest_stride(rows: int, size: int, overlap: int) -> int:
-    """The stride that balances the rows run twice against the fixed cost of each call into torch."""
-    overhead_in_cycles = 500 / (4 + min(size, 100) ** 2 / 20 + size)
-    balanced = int((rows * 2 * overlap / overhead_in_cycles) ** 0.5)
-    return max(min(balanced, 20 * overlap), 2 * overlap)
+def fastest_stride(rows: int, size: int, overlap: int, batch_rows: float) -> int:
+    """The stride that balances the rows run twice against the fixed cost of each call into torch.
+
+    A batch shares that cost between its segments, which together have at most ``batch_rows``.
+    """
+    overhead_in_cycles = 900 / (4 + min(size, 100) ** 2 / 20 + size)
+
+    def cost(stride: int) -> float:
+        length = stride + 2 * overlap
+        batch = min(rows / stride, max(1, batch_rows / length))
+        return length / stride * (1 + overhead_in_cycles / batch)
+
+    return min((quarters * overlap // 4 for quarters in range(8, 81)), key=cost)
+
+
+def evened(stride: int, record: Record, overlap: int) -> int:
+    """A little less, so that no short last segment has to be padded, and two processes get equal shares."""
+    rows = max(stop - start for start, stop in record.series()) - 2 * overlap
+    if rows <= stride:
+        return stride
+    return max(math.ceil(rows / (2 * math.ceil(rows / stride / 2))), 2 * overlap)
 
 
 def window_of(record: Record, segments: list[Segment], like: Tensor) -> Window:

@@ -35,11 +35,11 @@ class SymmetricCycle(Cycle):
 
     def linearize(self) -> KalmanStep:
         members, size = self.before.shape[-2:]
-        points = sigma_points(members, size, self.before).T / (members - 1)
         # The members were laid out as points @ (a triangular root), so the regression is a triangular solve.
-        root, moved = points @ self.before, points @ self.after
+        points = sigma_points(members, size, self.before).T.expand(len(self.root), -1, -1)
+        root, moved = points.bmm(self.before), points.bmm(self.after)
         tangent = torch.linalg.solve_triangular(root.mT, moved.mT, upper=False, left=False)
-        return KalmanStep(tangent, self.measurement, self.mean, self.root.mT @ self.root)
+        return KalmanStep(tangent, self.measurement, self.mean, self.root.mT.bmm(self.root))
 
 
 @register("filter", "symmetric")
@@ -79,7 +79,7 @@ class SymmetricFilter(Filter):
         root = torch.linalg.solve_triangular(factor.mT, prior.mT, upper=True, left=False).mT.flip(-2)
 
         pull = measurement.operator.lift(measurement.precision.weigh(measurement.innovation))
-        weights = pull @ root.mT
+        weights = pull.bmm(root.mT)
         mean = torch.baddbmm(forecast, weights, root)
         log_likelihood = -diagonal(factor).log().sum(-1) - 0.5 * (
             innovation.square().sum((-2, -1))

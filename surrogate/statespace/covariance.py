@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -36,7 +37,11 @@ class Precision:
 
     def weigh(self, rows: Tensor) -> Tensor:
         """rows @ precision."""
-        return rows * self.root**2 if self.root.shape[-2] == 1 else rows @ self.root @ self.root.mT
+        return rows * self._entries if self.root.shape[-2] == 1 else rows @ self.root @ self.root.mT
+
+    @cached_property
+    def _entries(self) -> Tensor:
+        return self.root * self.root
 
 
 class Covariance(nn.Module, ABC):
