@@ -1,3 +1,3 @@
 name: delay
-lags: null           # past values in the state: from state.hidden, else about 12 numbers in all
-layers: [32]         # widths of its tanh layers; [] is a linear autoregression
+lags: null           # past values in the state: from state.hidden, else about 20 numbers in all
+layers: [12, 12]     # widths of its tanh layers; [] is a linear autoregression

@@ -10,11 +10,9 @@ from surrogate.data.observations import Observations
 from surrogate.data.scaling import Climate
 from surrogate.dynamics.systems.base import System
 from surrogate.errors import InputError
+from surrogate.evaluation.subject import LARGE_STATE
 from surrogate.registry import Count, Natural, checked, with_defaults
 from surrogate.statespace.structures import Structure
-
-LARGE_STATE = 150
-"""Past this many variables on a grid, the default filter is localized."""
 
 
 def choose_dynamics(
@@ -32,14 +30,14 @@ def choose_dynamics(
         )
         section["name"] = "physics" if calibrates else networks
     if section["name"] == "delay":
-        section.setdefault("layers", [32])
+        section.setdefault("layers", [12, 12])
     section = config["dynamics"] = with_defaults("dynamics", section)
     if section["name"] == "delay":
         if not even or config["state"]["operator"] is not None:
             raise InputError(
                 "dynamics=delay needs even steps and no state.operator. Use dynamics=dense with state.hidden."
             )
-        default = 1 + hidden // layout.size if hidden else max(2, 12 // layout.size)
+        default = 1 + hidden // layout.size if hidden else max(2, 20 // layout.size)
         section["lags"] = checked("dynamics.lags", section["lags"] or default, Count)
         config["state"]["hidden"] = (section["lags"] - 1) * layout.size
         if hidden not in (0, config["state"]["hidden"]):

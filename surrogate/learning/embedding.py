@@ -95,17 +95,16 @@ def _marquardt(model: StateSpaceModel, transitions: Transitions, prior: WeightPr
 
     origin = weights.get()
     before = errors(origin)
-    slopes = (weight_jacobian(model.dynamics, x, inputs, gap) * trust).mT.flatten(0, 1).double().cpu()
-    curvature, slope = (
-        slopes.T @ slopes + (prior.precision + 1e-9).diag(),
-        before @ slopes - prior.slope(origin),
-    )
+    slopes = (weight_jacobian(model.dynamics, x, inputs, gap) * trust).mT.flatten(0, 1)
+    slope = before @ slopes.double().cpu() - prior.slope(origin)
+    rough = slopes.float()  # Twice as fast, and the curvature only steers.
+    curvature = (rough.T @ rough).double().cpu() + (prior.precision + 1e-9).diag()
     while damping < 1e6:
         point = origin + torch.linalg.solve(curvature + damping * curvature.diagonal().diag(), slope)
         if errors(point).square().sum() / 2 + prior.cost(point) < before.square().sum() / 2 + prior.cost(
             origin
         ):
-            return max(damping / 3, 1e-9)
+            return max(damping / 3, 1e-7)
         damping *= 4
     weights.set(origin)
     return 1.0
