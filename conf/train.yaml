@@ -61,5 +61,5 @@ trainer:
   accelerator: cpu
   devices: 1
   num_nodes: 1
-  precision: null   # 32 or 64; null takes 32 for 32 variables or more
+  precision: null   # 32 or 64; null takes 32 for 32 variables or more, unless Q is zero
   threads: null

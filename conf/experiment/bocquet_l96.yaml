@@ -1,5 +1,5 @@
 # @package _global_
-# After Bocquet et al. 2020: their nominal case and their algorithm, with no refinement.
+# After Bocquet et al. 2020: their nominal case and EM loop, with this package's filter, statistics and prior.
 defaults:
   - override /model: l96
   - override /smoother: enks

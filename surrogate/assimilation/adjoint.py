@@ -127,11 +127,10 @@ class _Excess:
 def scatter_from_excess(covariance: Covariance, excess: Tensor | None, count: Tensor) -> Tensor | None:
     if excess is None:
         return None
-    if covariance.is_diagonal:
-        variances = covariance.variances().double()
-        return count[:, None] * variances + variances**2 * excess
-    matrix = covariance.dense().double()
-    return count[:, None, None] * matrix + matrix @ (excess + excess.mT) @ matrix / 2
+    entries, count = covariance.entries().double(), count.view(-1, *[1] * (excess.ndim - 1))
+    if covariance.is_matrix:
+        return count * entries + entries @ (excess + excess.mT) @ entries / 2
+    return count * entries + entries**2 * excess
 
 
 def _pair(

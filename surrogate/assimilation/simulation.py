@@ -21,7 +21,6 @@ from surrogate.statespace.covariance import Covariance
 from surrogate.statespace.linalg import split_mean
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Window
-from surrogate.statespace.stationary import Stationary
 
 DRAWS = 3
 """Enough for sums over a record."""
@@ -83,8 +82,8 @@ def smooth_locally(
         variance[:, :, 0],
         torch.stack([step.mean[:, 0] for step in steps]),
         torch.stack(scores),
-        _scatter(model.model_error, model_excess.total, window.transitions.sum(0)),
-        _scatter(model.obs_error, obs_excess.total, window.scored.sum(0)),
+        scatter_from_excess(model.model_error, model_excess.total, window.transitions.sum(0)),
+        scatter_from_excess(model.obs_error, obs_excess.total, window.scored.sum(0)),
         variance[0, :, 0].diag_embed() if model.initial_error.learned else None,
         None if members is None else (torch.cat([members[:1], members[:-1]]), members),
         handover,
@@ -109,13 +108,6 @@ def _simulate(
         errors = errors - increments[:, 1:]
         found.append((errors, weighted))
     return found
-
-
-def _scatter(covariance: Covariance, excess: Tensor | None, count: Tensor) -> Tensor | None:
-    if excess is None or not isinstance(covariance, Stationary):
-        return scatter_from_excess(covariance, excess, count)
-    spectrum = covariance.entries().double()
-    return count[:, None, None] * spectrum + spectrum**2 * excess
 
 
 def _mirrored(members: int, draws: int) -> list[int]:

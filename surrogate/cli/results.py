@@ -1,6 +1,5 @@
 """The end of a run: the model, the reconstruction and the metrics."""
 
-import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ from surrogate.cli.problem import Problem
 from surrogate.cli.summary import metrics_of
 from surrogate.data.lazy import blocks
 from surrogate.errors import DivergenceError
-from surrogate.learning.checks import require_tracking
+from surrogate.evaluation.assessment import plain
 from surrogate.learning.learner import Learner
 from surrogate.runs.analysis import save_analysis
 from surrogate.runs.folder import RunFolder
@@ -26,8 +25,7 @@ def final_passes(problem: Problem, learner: Learner) -> Posterior:
         problem.model._weight_covariance = covariance.cpu()
     settle_walks(problem.model, learner.reconstruct, problem.training)
     posterior = learner.reconstruct(problem.record)
-    if learner.progress.converged and problem.config["method"]["name"] in ("em", "likelihood"):
-        require_tracking(learner.model, posterior, problem.training)
+    learner.verify(posterior, problem.training)
     return posterior
 
 
@@ -37,9 +35,8 @@ def write_results(
     """Returns the metrics. After a divergence they give its cause as ``failure``."""
     model = problem.model.cpu()
     plan = model._blueprint
-    if (
-        plan.filter.get("inflation") is not None
-    ):  # A recovery may have raised it, and forecasts need that too.
+    # A recovery may have raised it, and forecasts need that too.
+    if plan.filter.get("inflation") is not None:
         model._blueprint = replace(plan, filter=plan.filter | {"inflation": learner.estep.filter.inflation})
     with folder.writing("model.pt") as path:
         save_model(model, path)
@@ -54,13 +51,5 @@ def write_results(
         metrics = {"failure": str(outcome)} | metrics_of(problem, learner, None)
     else:
         metrics = metrics_of(problem, learner, outcome)
-    folder.write_json("metrics.json", _without_nan(metrics))
+    folder.write_json("metrics.json", plain(metrics))
     return metrics
-
-
-def _without_nan(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _without_nan(part) for key, part in value.items()}
-    if isinstance(value, list | tuple):
-        return [_without_nan(part) for part in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

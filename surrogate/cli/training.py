@@ -24,6 +24,7 @@ from surrogate.cli.results import final_passes, write_results
 from surrogate.data.observations import Observations
 from surrogate.data.summary import describe
 from surrogate.errors import DivergenceError, InputError
+from surrogate.learning.checks import cautions
 from surrogate.learning.learner import Learner
 from surrogate.registry import build, call
 from surrogate.runs.folder import READING_KEYS, RunFolder
@@ -63,6 +64,8 @@ def train(config: Config, console: Console, source: Any = None, code: Code = ())
     learner = learner_for(problem)
     with machine.threads_for(learner):
         console.print(describe_choices(problem, learner, machine.team, config["filter"]["name"]))
+        for caution in cautions(learner.model, learner.estep.filter):
+            console.print(caution)
         _require_shareable(problem, learner, machine.team, code)
         require_job(learner, len(problem.record), machine.device, machine.team.local_size)
         with _claimed(config) as folder:

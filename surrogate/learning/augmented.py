@@ -13,7 +13,6 @@ from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.assimilation.spinup import SpunUp
 from surrogate.errors import InputError
 from surrogate.learning.checks import require_learnable_error, require_tracking
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.learner import Learner, Progress
 from surrogate.registry import Count, register
 from surrogate.statespace.augmented import DEFAULT_SPREAD, Augmented, Spread
@@ -71,7 +70,7 @@ class JointEstimation(Learner):
         require_learnable_error(augmented, self.estep.filter)
 
     def iterate(self) -> dict[str, float]:
-        progress, record, errors = self.progress, self.estep.record, self._errors()
+        progress, record, errors = self.progress, self.estep.record, self.errors
         settled = not len(errors) or progress.small_gains >= 2
         tuning = not settled and progress.iteration + 1 < self.iterations
         if tuning:
@@ -110,9 +109,6 @@ class JointEstimation(Learner):
         self.augmented.to(self.model.initial_mean.dtype)
         self._whole = None
 
-    def _errors(self) -> Coordinates:
-        return Coordinates(self.model.model_error, self.model.obs_error)
-
     @torch.no_grad()
     def _assimilate(self, record: Record) -> tuple[Posterior, Tensor]:
         """Each series starts from what those before it found. Also returns the weights' last covariance."""
@@ -145,7 +141,7 @@ class JointEstimation(Learner):
 
     def _tune(self, posterior: Posterior, rows: int) -> None:
         """EM's step crawls once Q is small, so it gives a variance's direction, and Rprop the length."""
-        progress, errors, likelihood = self.progress, self._errors(), posterior.log_likelihood
+        progress, errors, likelihood = self.progress, self.errors, posterior.log_likelihood
         origin, covariances = errors.get(), (self.model.model_error, self.model.obs_error)
         if likelihood > progress.best_likelihood:
             progress.best, progress.best_likelihood = origin, likelihood

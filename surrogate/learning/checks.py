@@ -2,13 +2,14 @@
 
 import torch
 
+from surrogate.assimilation.ensemble import ETKF, EnKF
 from surrogate.assimilation.estep import Posterior
 from surrogate.assimilation.filtering import Filter
 from surrogate.assimilation.letkf import LETKF
+from surrogate.assimilation.particle_flow import VMPF
 from surrogate.errors import DivergenceError, InputError
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record
-from surrogate.statespace.stationary import Stationary
 
 LOST = 4.0
 """The mean square of the analyses' misfits, in units of R, past which a filter has lost the state."""
@@ -23,11 +24,31 @@ def require_learnable_error(model: StateSpaceModel, filter: Filter) -> None:
             f"Q cannot be learned within the span of {filter.members} members for {model.size} variables. "
             "Raise filter.members, use filter=tapered or letkf on a grid, or fix Q with model_error.std."
         )
-    if isinstance(filter, LETKF) and not (filter.spans or error.is_diagonal or isinstance(error, Stationary)):
+    if isinstance(filter, LETKF) and error.is_matrix and not filter.spans:
         raise InputError(
             f"filter=letkf cannot learn a banded or full Q with {filter.members} members for {model.size} "
             "variables. Use model_error.structure=smooth or diagonal, or filter=symmetric."
         )
+
+
+def require_smoothable_error(model: StateSpaceModel, filter: Filter) -> None:
+    """For the methods that take Q from a smoother's statistics."""
+    require_learnable_error(model, filter)
+    if model.model_error.learned and isinstance(filter, VMPF):
+        raise InputError(
+            "Smoothing the particles of filter=vmpf overstates Q. Use method=online_em, another filter, "
+            "or fix Q with model_error.std."
+        )
+
+
+def cautions(model: StateSpaceModel, filter: Filter) -> list[str]:
+    """What the user should know of a pairing that works, but with a bias."""
+    if model.model_error.learned and isinstance(filter, ETKF | EnKF) and filter.members <= model.size:
+        return [
+            f"With {filter.members} members for {model.size} variables, Q also makes up for the ensemble's "
+            f"sampling error, and comes out too large. For its true size, use filter.members={2 * model.size}."
+        ]
+    return []
 
 
 @torch.no_grad()

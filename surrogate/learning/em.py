@@ -1,7 +1,6 @@
 """Batch expectation-maximization (Bocquet et al. 2020), finished by Newton steps on the likelihood."""
 
 import math
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,23 +8,17 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.estep import EStep, Posterior
-from surrogate.assimilation.particle_flow import VMPF
-from surrogate.assimilation.smoothers import EnRTS
 from surrogate.errors import DivergenceError, InputError
 from surrogate.learning import mstep
-from surrogate.learning.checks import require_learnable_error
+from surrogate.learning.checks import require_smoothable_error
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.embedding import start_from_delays
 from surrogate.learning.ensemble_mstep import EnsembleFit
 from surrogate.learning.learner import Learner, Progress
 from surrogate.learning.loosening import loosen
-from surrogate.learning.newton import (
-    Sensitivities,
-    jeffreys_exponent,
-    newton_unknowns,
-)
+from surrogate.learning.newton import Sensitivities, newton_unknowns
 from surrogate.learning.prior import CLOSED, FIRST, WEAK, WeightPrior, weight_information
-from surrogate.learning.pruning import prune as prune_terms
+from surrogate.learning.pruning import try_pruning
 from surrogate.learning.refinement import FIRST_DAMPING, Refinement, RefinementState
 from surrogate.learning.selection import Selection, SelectionState
 from surrogate.registry import Count, Natural, NonNegative, register
@@ -33,8 +26,6 @@ from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Leading
 
 MAX_REJECTIONS = 5
-EXACT_SCORE_SIZE, EXACT_SCORE_VALUES = 16, 30_000
-"""Up to so many variables and observed values, differentiating the filter itself is cheap enough for the last steps."""
 
 
 @dataclass
@@ -63,7 +54,7 @@ class EM(Learner):
     optimum a part of the record points the way as well as all of it, so refinement also starts on a part.
     """
 
-    sharded = True
+    sharded = stationary = True
     progress: EMProgress
 
     def __init__(
@@ -89,15 +80,15 @@ class EM(Learner):
         self.members = 0 if scheme == "approximate" else samples or max(2, min(2 * model.size, 16))
         self.linearizable = estep.smoother.keeps_tape(estep.filter)
         self.refine = self.linearizable if refine is None else refine
-        first = FIRST if self.refine and newton_unknowns(model).weights else WEAK
-        self.record, self.prior = estep.record, WeightPrior(model.dynamics, prior, first)
+        self.record = estep.record
+        self.prior = WeightPrior(model.dynamics, prior, FIRST if self._newton_moves_weights else WEAK)
         if samples and scheme == "approximate":
             raise InputError("method.samples is for method.scheme=full. Add that, or drop it.")
         self._check()
         self.parameter_members = parameter_members or (None if model.dynamics.differentiable else 32)
         if model.dynamics.weights() and model.model_error.is_zero:
             self.warm_up = 0
-        self.progress, self.first_errors = EMProgress(), self._errors().get()
+        self.progress, self.first_errors = EMProgress(), self.errors.get()
         per_row = self.record.values_per_row()
         if self.refine:
             self.selection.begin(per_row * len(self.record))
@@ -106,6 +97,10 @@ class EM(Learner):
     @property
     def refining(self) -> bool:
         return self.refine and self.progress.m_steps >= self.warm_up
+
+    @property
+    def _newton_moves_weights(self) -> bool:
+        return self.refine and newton_unknowns(self.model).weights
 
     @property
     def refinement(self) -> Refinement:
@@ -128,13 +123,13 @@ class EM(Learner):
             self._keep(*self._expect())
         assert progress.proposal is not None
         origin, starts = everything.get(), self.estep.starts
-        before, was_refining = self._log_posterior(progress.log_likelihood), self.refining
+        before, was_refining = self.refinement.log_posterior(progress.log_likelihood), self.refining
 
         everything.set(progress.proposal)
         progress.m_steps += not was_refining
         try:
             posterior, sensitivities = self._expect()
-            gain = self._log_posterior(posterior.log_likelihood) - before
+            gain = self.refinement.log_posterior(posterior.log_likelihood) - before
         except DivergenceError:
             gain = -math.inf
         # Plain EM is left as published: an ensemble's E-step is no exact one, and need not always climb.
@@ -144,7 +139,7 @@ class EM(Learner):
             misled = was_refining and gain < progress.promised / 2 - self._noise()
             progress.rejections = 0
             progress.small_gains = progress.small_gains + 1 if abs(gain) <= self._noise() else 0
-            progress.exact |= misled and self._affords_exact_score()
+            progress.exact |= misled and self.refinement.affords_exact_score(progress.observations)
             progress.origin = None if misled else progress.origin
             self._keep(posterior, sensitivities)
         else:
@@ -196,17 +191,9 @@ class EM(Learner):
         if hidden and start_from_delays(model, self.record, self.prior, progress.stage is not None):
             progress.stage, progress.rows = None, len(self.record)
 
-    def _errors(self) -> Coordinates:
-        return Coordinates(self.model.model_error, self.model.obs_error)
-
     def _check(self) -> None:
         model = self.model
-        require_learnable_error(model, self.estep.filter)
-        if model.model_error.learned and isinstance(self.estep.filter, VMPF):
-            raise InputError(
-                "Smoothing the particles of filter=vmpf overstates Q. Use method=online_em, another filter, "
-                "or fix Q with model_error.std."
-            )
+        require_smoothable_error(model, self.estep.filter)
         if self.refine and not self.linearizable:
             raise InputError(
                 "method.refine=true needs a filter and smoother that can be linearized, and these cannot. "
@@ -250,25 +237,18 @@ class EM(Learner):
         """Refinement compares likelihoods, so it gives every pass the same random numbers."""
         return self.generator(0 if self.refine else self.progress.iteration)
 
-    def _log_posterior(self, log_likelihood: float) -> float:
-        value = log_likelihood - self.prior.cost(Coordinates(self.model.dynamics).get())
-        for covariance in self.model.model_error.learned_parts() + self.model.obs_error.learned_parts():
-            if self.jeffreys:
-                value -= jeffreys_exponent(covariance) * covariance.log_variance.sum().item()
-        return value
-
     def _keep(self, posterior: Posterior, found: Sensitivities | None) -> None:
         """Take the model as it stands, and work out where to go from it."""
         progress, everything = self.progress, Coordinates(self.model)
         progress.log_likelihood, progress.observations = posterior.log_likelihood, posterior.observations or 1
         progress.seams = 0.0 if posterior.seams is None else posterior.seams.square().mean().sqrt().item()
         self.posterior, origin = posterior, everything.get()
-        if progress.m_steps > 1 and not (self.refine and newton_unknowns(self.model).weights):
+        if progress.m_steps > 1 and not self._newton_moves_weights:
             self.prior.adapt_roughly(weight_information(self.model, progress.rows))
         if found is None:
             progress.loss = self.maximize(posterior)
         else:
-            progress.loss = -self._log_posterior(posterior.log_likelihood) / progress.observations
+            progress.loss = -self.refinement.log_posterior(posterior.log_likelihood) / progress.observations
             self.refinement.propose(posterior, found, self._draws())
         progress.proposal = everything.get()
         everything.set(origin)
@@ -303,7 +283,7 @@ class EM(Learner):
         # On a part, stop short of fitting its noise: each parameter gains half a unit from that alone.
         enough = max(self._noise(), len(Coordinates(model)) / 2 * partial)
         stuck = progress.small_gains >= 2 or progress.rejections >= MAX_REJECTIONS - 3 * partial
-        sharpens = self._affords_exact_score() and not progress.exact
+        sharpens = self.refinement.affords_exact_score(progress.observations) and not progress.exact
         if sharpens and progress.rejections and not partial:
             progress.exact = True  # A refused step shows that the gains matter.
             self._restart()
@@ -331,37 +311,22 @@ class EM(Learner):
         if progress.promised <= 3 * self._noise() or spent >= (3 if progress.stage else self.warm_up + 5):
             if self.selection.judge(self._draws()):
                 # Q and R that suit a linear model can be nearly singular, which Newton steps hardly undo.
-                self._errors().set(self.first_errors)
+                self.errors.set(self.first_errors)
                 progress.m_steps, progress.exact = 0, False
             progress.stage_began = progress.iteration + 1
             self._use_rows(len(self.record) if progress.stage is None else progress.rows)
 
-    def _affords_exact_score(self) -> bool:
-        model = self.model
-        return (
-            model.size <= EXACT_SCORE_SIZE
-            and self.progress.observations <= EXACT_SCORE_VALUES
-            and model.dynamics.differentiable
-            and isinstance(self.estep.smoother, EnRTS)  # Iterative ones have a likelihood of their own.
-            and newton_unknowns(model).weights
-        )
-
     def _prune(self) -> None:
-        """The last step: kept if the likelihood falls by no more than the dropped terms owed to chance."""
-        progress, weights = self.progress, Coordinates(self.model.dynamics)
+        """The last step. It starts from the best weights known: the proposal's, unless one was just refused."""
+        progress, everything = self.progress, Coordinates(self.model)
         if not self.prunes or self.prior.gate_strength == CLOSED or progress.proposal is None:
             return
         if (covariance := self.weight_covariance()) is None:
             return
-        origin, everything = weights.get(), Coordinates(self.model)
         kept = everything.get()
         everything.set(kept if progress.rejections else progress.proposal)
-        mode = weights.get()
+        mode = Coordinates(self.model.dynamics).get()
         everything.set(kept)
-        if (cost := prune_terms(self.model.dynamics, covariance, mode)) is not None:
-            with suppress(DivergenceError):
-                posterior = self.estep.run(self.model, self._draws())
-                if posterior.log_likelihood >= progress.log_likelihood - 1.5 * cost - self._noise():
-                    self.posterior, progress.log_likelihood = posterior, posterior.log_likelihood
-                    return
-        weights.set(origin)
+        floor = progress.log_likelihood - self._noise()
+        if pruned := try_pruning(self.model, self.estep, covariance, mode, floor, self._draws()):
+            self.posterior, progress.log_likelihood = pruned, pruned.log_likelihood

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.errors import DivergenceError
+from surrogate.learning.checks import require_tracking
+from surrogate.learning.coordinates import Coordinates
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record
 
@@ -36,6 +38,8 @@ class Learner(lightning.LightningModule, ABC):
 
     sharded = False
     """Whether several processes can share an iteration."""
+    stationary = False
+    """Whether one model is fitted to all rows, so that it has to track the last of them."""
     progress: Progress
     posterior: Posterior | None = None
     """The latest estimate of the states, for monitoring. It may cover only the first rows of the record."""
@@ -64,6 +68,16 @@ class Learner(lightning.LightningModule, ABC):
         estep.starts = self.estep.starts if len(record) == len(self.estep.record) else {}
         estep.record = record
         return estep.run_seamless(self.model, self.generator())
+
+    def verify(self, posterior: Posterior, training: Record) -> None:
+        """Refuse a reconstruction that has lost the state. Before convergence that is to be expected."""
+        if self.stationary and self.progress.converged:
+            require_tracking(self.model, posterior, training)
+
+    @property
+    def errors(self) -> Coordinates:
+        """Those of Q and R."""
+        return Coordinates(self.model.model_error, self.model.obs_error)
 
     @property
     def finished(self) -> bool:

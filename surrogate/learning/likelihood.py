@@ -18,6 +18,7 @@ from surrogate.learning.coordinates import Coordinates, minimize
 from surrogate.learning.em import EM
 from surrogate.learning.learner import Learner, Progress
 from surrogate.learning.loosening import loosen
+from surrogate.learning.mstep import recentre_guesses
 from surrogate.learning.newton import Quadratic, Sensitivities, newton_unknowns
 from surrogate.learning.prior import WeightPrior
 from surrogate.registry import Count, NonNegative, register
@@ -44,6 +45,7 @@ class Likelihood(Learner):
     All passes of the filter draw the same random numbers, so that the function is a smooth one.
     """
 
+    stationary = True
     progress: SearchProgress
 
     def __init__(
@@ -84,6 +86,7 @@ class Likelihood(Learner):
         if progress.iteration == 0:
             loosen(self, EM)
         self.posterior = self.estep.run_seamless(self.model, self.generator())
+        recentre_guesses(self.model, self.posterior, self.estep.record)
         origin, start = everything.get(), self._log_likelihood()
         if not math.isfinite(start):
             raise DivergenceError("The filter's likelihood is no longer finite.")

@@ -83,7 +83,7 @@ def maximize(
     """One M-step, in place. Returns the loss of the weights.
 
     With posterior ensembles it is the full scheme, where Q is that of the new weights. Without, it is the
-    approximate scheme: the weights fit the mean trajectory, and Q is that of the old ones (equation 21).
+    approximate scheme: the weights fit the mean trajectory, and Q is that of the old ones (Algorithm 2).
     """
     scatter = posterior.model_scatter
     if posterior.pairs is None:
@@ -105,7 +105,8 @@ def maximize(
 @torch.no_grad()
 def maximize_initial(model: StateSpaceModel, posterior: Posterior, record: Record) -> None:
     """The initial mean and covariance, where learned (Pulido et al. 2018, section 2), pooled over series."""
-    firsts = posterior.mean[[start for start, _ in record.series()]]
+    firsts = _first_states(posterior, record)
+    recentre_guesses(model, posterior, record)
     if model.initial_mean.requires_grad:
         model.initial_mean.copy_(firsts.mean(0))
     if model.initial_error.learned:
@@ -114,3 +115,13 @@ def maximize_initial(model: StateSpaceModel, posterior: Posterior, record: Recor
         model.initial_error.maximize(
             spread + model.initial_error.scatter(firsts - model.initial_mean), len(firsts)
         )
+
+
+@torch.no_grad()
+def recentre_guesses(model: StateSpaceModel, posterior: Posterior, record: Record) -> None:
+    """Otherwise a parameter's way from a poor first guess to the truth would pass for a random walk."""
+    model.initial_mean[model.guessed] = _first_states(posterior, record).mean(0)[model.guessed]
+
+
+def _first_states(posterior: Posterior, record: Record) -> Tensor:
+    return posterior.mean[[start for start, _ in record.series()]]

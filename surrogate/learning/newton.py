@@ -17,7 +17,6 @@ from surrogate.learning.sensitivity import FrozenFilter, Unknowns, covariance_sc
 from surrogate.statespace.covariance import Covariance, Full, variance_floor
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Window
-from surrogate.statespace.stationary import Stationary
 
 MAX_NEWTON_SIZE = 1000
 """Parts with more parameters stay out of the information matrix: weights go by L-BFGS, covariances by EM."""
@@ -32,8 +31,7 @@ def newton_unknowns(model: StateSpaceModel) -> Unknowns:
 
 def jeffreys_exponent(covariance: Covariance) -> float:
     """Minus the slope of the log of Jeffreys' prior in each log-variance."""
-    is_matrix = not (covariance.is_diagonal or isinstance(covariance, Stationary))
-    return (covariance.log_variance.shape[-1] + 1) / 2 if is_matrix else 1.0
+    return (covariance.log_variance.shape[-1] + 1) / 2 if covariance.is_matrix else 1.0
 
 
 class Sensitivities:

@@ -4,6 +4,7 @@ Physical equations have few terms. Each absent one that is fitted all the same a
 forecasts, and takes information from those that are there.
 """
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -11,17 +12,40 @@ import torch
 from scipy.optimize import least_squares
 from torch import Tensor
 
+from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.stencil import StencilFlow
+from surrogate.errors import DivergenceError
 from surrogate.learning.coordinates import Coordinates, flatten
 from surrogate.learning.uncertainty import slopes_of
+from surrogate.statespace.model import StateSpaceModel
 
 MAX_TERMS = 400
 MAX_ERRORS = 3.5
 """A term further from zero than this many standard errors stays."""
 
 
-def prune(flow: Dynamics, covariance: Tensor, mode: Tensor) -> float | None:
+def try_pruning(
+    model: StateSpaceModel,
+    estep: EStep,
+    covariance: Tensor,
+    mode: Tensor,
+    floor: float,
+    generator: torch.Generator,
+) -> Posterior | None:
+    """Prune, if the log-likelihood falls below ``floor`` by no more than the dropped terms owed to chance."""
+    weights = Coordinates(model.dynamics)
+    origin = weights.get()
+    if (cost := _prune(model.dynamics, covariance, mode)) is not None:
+        with suppress(DivergenceError):
+            posterior = estep.run(model, generator)
+            if posterior.log_likelihood >= floor - 1.5 * cost:
+                return posterior
+    weights.set(origin)
+    return None
+
+
+def _prune(flow: Dynamics, covariance: Tensor, mode: Tensor) -> float | None:
     """Drop such terms in place, and return the log-likelihood that it should cost. None if there are none.
 
     ``covariance`` is that of the weights as they stand, and ``mode`` the best weights known.

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from surrogate.assimilation.distributed import total
 from surrogate.assimilation.estep import EStep, Posterior
+from surrogate.assimilation.smoothers import EnRTS
 from surrogate.errors import DivergenceError
 from surrogate.learning import mstep
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.jacobians import weight_jacobian
-from surrogate.learning.newton import Quadratic, Sensitivities
+from surrogate.learning.newton import Quadratic, Sensitivities, jeffreys_exponent, newton_unknowns
 from surrogate.learning.prior import WeightPrior
 from surrogate.learning.quasi_newton import quasi_newton
 from surrogate.statespace.model import StateSpaceModel
@@ -20,6 +21,8 @@ from surrogate.statespace.record import Record
 
 FIRST_DAMPING = 1e-3
 MAX_STRETCH = 2.5
+EXACT_SCORE_SIZE, EXACT_SCORE_VALUES = 16, 30_000
+"""Up to so many variables and observed values, differentiating the filter itself is cheap enough for the last steps."""
 
 
 @dataclass
@@ -108,6 +111,24 @@ class Refinement:
         assert state.score is not None and state.information is not None
         return Quadratic(
             self.model, self.prior, state.score, state.information, self.jeffreys, coupled or state.exact
+        )
+
+    def log_posterior(self, log_likelihood: float) -> float:
+        """What the steps climb, for the model as it stands."""
+        value = log_likelihood - self.prior.cost(Coordinates(self.model.dynamics).get())
+        for covariance in self.model.model_error.learned_parts() + self.model.obs_error.learned_parts():
+            if self.jeffreys:
+                value -= jeffreys_exponent(covariance) * covariance.log_variance.sum().item()
+        return value
+
+    def affords_exact_score(self, observations: int) -> bool:
+        model = self.model
+        return (
+            model.size <= EXACT_SCORE_SIZE
+            and observations <= EXACT_SCORE_VALUES
+            and model.dynamics.differentiable
+            and isinstance(self.estep.smoother, EnRTS)  # Iterative ones have a likelihood of their own.
+            and newton_unknowns(model).weights
         )
 
     def _exact_score(self, coordinates: Coordinates, fallback: Tensor, generator: torch.Generator) -> Tensor:

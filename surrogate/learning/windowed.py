@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.estep import EStep, Posterior
-from surrogate.assimilation.particle_flow import VMPF
 from surrogate.errors import InputError
 from surrogate.learning import mstep
-from surrogate.learning.checks import require_learnable_error
+from surrogate.learning.checks import require_smoothable_error
 from surrogate.learning.ensemble_mstep import EnsembleFit
 from surrogate.learning.envar import AugmentedEnVar
 from surrogate.learning.learner import Learner
@@ -71,12 +70,7 @@ class EnsembleEM(Windowed):
             )
         if model.model_error.is_zero:
             raise InputError("With model_error.std=0 the M-step cannot move. Leave Q to be learned.")
-        require_learnable_error(model, estep.filter)
-        if model.model_error.learned and isinstance(estep.filter, VMPF):
-            raise InputError(
-                "Smoothing the particles of filter=vmpf overstates Q. Use another filter, or fix Q with "
-                "model_error.std."
-            )
+        require_smoothable_error(model, estep.filter)
 
     def improve(self, record: Record, generator: torch.Generator) -> tuple[Tensor, Tensor, float]:
         posterior = self._expect(record, generator, self.estep.filter.members)

@@ -1,4 +1,4 @@
-"""Parameters as part of the state (Bocquet & Sakov 2013, section 3; Pulido et al. 2018, section 4.2)."""
+"""Parameters as part of the state (Bocquet & Sakov 2013, section 2.2; Pulido et al. 2018, section 4.2)."""
 
 import copy
 from collections.abc import Callable, Mapping, Sequence

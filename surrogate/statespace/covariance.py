@@ -67,6 +67,11 @@ class Covariance(nn.Module, ABC):
         return self.log_variance.requires_grad
 
     @property
+    def is_matrix(self) -> bool:
+        """Whether its entries, and so its scatter, form a matrix rather than independent variances."""
+        return not self.is_diagonal
+
+    @property
     def is_zero(self) -> bool:
         return not self.variances().any()
 

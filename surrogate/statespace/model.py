@@ -19,6 +19,9 @@ class StateSpaceModel(nn.Module):
     Learners change the parameters that require a gradient, and no others.
     """
 
+    guessed = slice(0)
+    """The entries of ``initial_mean`` that are mere first guesses, and follow the data even if the rest is fixed."""
+
     def __init__(
         self,
         dynamics: Dynamics,

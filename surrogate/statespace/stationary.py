@@ -40,6 +40,10 @@ class Stationary(Covariance):
         level = variances.view(-1, grid.sites).mean(-1, keepdim=True) / len(LENGTHS)
         self.log_variance = nn.Parameter(level.log().repeat(1, len(LENGTHS)))
 
+    @property
+    def is_matrix(self) -> bool:
+        return False
+
     def entries(self) -> Tensor:
         return self.log_variance.exp() @ self.shapes
 

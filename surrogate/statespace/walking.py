@@ -23,6 +23,7 @@ class Walking(Augmented):
         super().__init__(model, spread or DEFAULT_SPREAD, walk, list(walk), "dynamics")
         self.model_error.second.requires_grad_()
         self.initial_mean.requires_grad_(model.initial_mean.requires_grad)
+        self.guessed = slice(self.state_size, None)
         self.initial_error.first.requires_grad_(model.initial_error.learned)
         unbounded = torch.full_like(self.initial_mean[self.state_size :], torch.inf)
         self.register_buffer("bounds", torch.stack([-unbounded, unbounded]))

@@ -131,3 +131,11 @@ def test_an_accent_changes_no_other_value_of_a_list():
     config = configure("train", ["data.variables=[é,NO,010,2,'3']", "obs_error.std={é:1e-3,'a:b': 2}"])
     assert config["data"]["variables"] == ["é", "NO", "010", 2, "3"]
     assert config["obs_error"]["std"] == {"é": 0.001, "a:b": 2}
+
+
+def test_a_model_error_learned_with_too_few_members_comes_with_a_caution(tmp_path, capsys):
+    settings = {"model": {"name": "l96", "size": 8}, "dynamics": "physics", "data": {"steps": 30}}
+    for members, cautioned in [(8, True), (9, False)]:
+        filter = {"name": "etkf", "members": members, "noise": "sampled"}
+        surrogate.fit(**settings, filter=filter, method={"iterations": 1}, out=tmp_path / str(members))
+        assert ("too large" in " ".join(capsys.readouterr().out.split())) == cautioned

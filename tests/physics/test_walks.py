@@ -71,6 +71,13 @@ def test_a_walk_and_a_model_error_are_told_apart(tmp_path):
     assert (metrics["walks"]["level"], metrics["sigma_q"]) == pytest.approx((0.1, 0.5), rel=0.25)
 
 
+def test_a_poor_first_guess_does_not_pass_for_a_walk():
+    keys = "model=l96 model.size=8 data.steps=200 model_error.std=0 method.iterations=12"
+    metrics = fitted(keys, "dynamics.walk={forcing:0.5} dynamics.guess={forcing:4}")[1]
+    assert metrics["walks"]["forcing"] < 0.1
+    assert metrics["parameters"]["forcing"] == pytest.approx(8, abs=0.15)
+
+
 def test_pulido_two_scale():
     _, metrics = fitted("experiment=pulido_two_scale data.steps=120 model.max_step=0.005 method.iterations=3")
     found = [metrics["parameters"]["forcing"], *metrics["parameters"]["closure"]]
