@@ -27,12 +27,17 @@ CASES = {
     "l05iii": "experiment=bocquet_l05iii",
     "l63": "model=l63",
 }
+MANY_WEIGHTS = {
+    "local": "model=l96 dynamics=local",
+    "dense": "model=l96 dynamics=dense dynamics.filters=100",
+}
+"""For the quasi-Newton route; run only when named."""
 COLUMNS = ["π½", "RMSE", "q", "σ of R", "λ₁", "Reference λ₁", "Largest gap in λ", "Iterations", "CPU s"]
 
 
 def measure(case: str, seed: int, spectrum: bool) -> list[float]:
     start = time.process_time()
-    problem, learner = learn([*CASES[case].split(), f"seed={seed}"])
+    problem, learner = learn([*(CASES | MANY_WEIGHTS)[case].split(), f"seed={seed}"])
     elapsed, plan, space = time.process_time() - start, problem.model._blueprint, learner.model
     rmse = state_rmse(problem, learner.reconstruct(problem.record).mean)
     assert rmse is not None and problem.model._system is not None

@@ -1,5 +1,6 @@
 """The E-step: a smoother run over a whole record, in batches of segments."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -19,6 +20,8 @@ from surrogate.statespace.record import Record, Window
 
 BATCH_BYTES, SEGMENT_BYTES = 200e6, 1e9
 """What a batch of several segments may keep in memory, and what a single segment may."""
+TRIAL_ROWS = 10_000
+"""The overlap that a much longer record needs is first sought on so many rows."""
 
 
 @dataclass
@@ -99,6 +102,13 @@ class EStep:
         self, model: StateSpaceModel, generator: torch.Generator, tolerance: float = 0.3
     ) -> Posterior:
         """A pass whose overlap is doubled until no seam shows, or until each series is one segment."""
+        if len(self.record) > 5 * TRIAL_ROWS:
+            # Cheaper than repeating whole passes. Stricter too, since the worst of many seams is worse.
+            trial = copy.copy(self)
+            trial.record, trial.starts = self.record.head(TRIAL_ROWS), {}
+            trial.run_seamless(model, generator, tolerance / 3)
+            if trial.overlap > self.overlap:
+                self.overlap, self.starts = trial.overlap, {}
         # Two draws of a random filter differ by their sampling error, however long the overlap.
         tolerance = tolerance if self.filter.deterministic else 1.5
         while True:

@@ -113,3 +113,15 @@ def test_no_transition_crosses_a_join():
     assert_close(pooled.mean, torch.cat([part.mean for part in parts]), **ROUNDING)
     assert_close(pooled.model_scatter, sum(part.model_scatter for part in parts), **ROUNDING)
     assert_close(pooled.obs_scatter, sum(part.obs_scatter for part in parts), **ROUNDING)
+
+
+def test_a_long_record_finds_its_overlap_on_its_first_rows(monkeypatch):
+    monkeypatch.setattr("surrogate.assimilation.estep.TRIAL_ROWS", 400)
+    model, record = linear_problem(steps=2100, decay=0.999)
+    record.values[np.arange(2100) % 100 > 20] = np.nan
+    estep, lengths, run = EStep(record, SymmetricFilter(3), EnRTS()), [], EStep.run
+    monkeypatch.setattr(
+        EStep, "run", lambda self, *a, **k: lengths.append(len(self.record)) or run(self, *a, **k)
+    )
+    assert estep.run_seamless(model, seeded()).seams.max() <= 0.3
+    assert estep.overlap > 24 and lengths.count(2100) == 1
