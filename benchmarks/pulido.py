@@ -109,6 +109,14 @@ def two_scale(seeds: int) -> None:
     (FIGURES / "pulido_closure.png").write_bytes(png(draw_closure, found[0][0]))
 
 
+def other_spread(seeds: int) -> None:
+    """What else moves σ₀ of section 4.3, on one seed."""
+    plain = "method.refine=false method.iterations=20 dynamics.walk.forcing=0.5"
+    for keys in ("", "model_error.std=0.05", plain):
+        problem = next(runs(f"experiment=pulido_two_scale {keys}", 1))[0]
+        print(f"σ₀ with {keys or 'the defaults'}: {closure_of(problem)[3]:.2g}")
+
+
 def _lead(problem: Problem, learner: Learner) -> float:
     """The log-likelihood that the model loses with the published σ in place of its own."""
     space = copy.deepcopy(problem.model._space)
@@ -180,7 +188,10 @@ def pelts(seeds: int) -> None:
     print_table(header, map(row, ["method=em", "model_error.std=0"]))
 
 
-PARTS = {part.__name__: part for part in (noise, cobyqa, surface, stochastic, two_scale, hybrid, pelts)}
+PARTS = {
+    part.__name__: part
+    for part in (noise, cobyqa, surface, stochastic, two_scale, other_spread, hybrid, pelts)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
