@@ -4,5 +4,8 @@ defaults:
   - override /model: l05iii
 
 dynamics:
-  filters: 4
+  filters: 3
   layers: [8]
+  cascade: true
+method:
+  prior: 50000 # Output weights of about 0.005, which is the size of the fast variables' effect in one step.

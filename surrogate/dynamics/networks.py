@@ -14,6 +14,8 @@ from surrogate.registry import Count, Natural, register
 
 # Output weights start small, so that the first model is close to persistence, and stable.
 OUTPUT_SCALE = 1e-3
+RATE_SCALE = 4.0
+"""A well-sampled state moves about a quarter of its spread in one step."""
 
 
 def _normal(generator: torch.Generator, scale: float, *shape: int) -> nn.Parameter:
@@ -43,19 +45,24 @@ class QuadraticNetwork(StencilFlow):
     """φ = bias + (a linear term) + quadratic · z² + (tanh layers), with z = filters · view + shift."""
 
     linear: Tensor
+    cascade = False
+    """Whether the layers also see the rest of φ. What is unresolved lags the state, and φ tells its recent past."""
 
     def _build(self, filters: int, layers: list[int], generator: torch.Generator, *sites: int) -> None:
         self.filters = _normal(generator, self.view**-0.5, *sites, filters, self.view)
         self.shift = zeros(*sites, filters, 1)
         self.quadratic = _normal(generator, OUTPUT_SCALE, self.fields, filters)
         self.bias = zeros(self.fields, 1)
-        self.branch = TanhBranch([self.view, *layers], self.fields, generator) if layers else None
+        seen = self.view + self.fields * self.cascade
+        self.branch = TanhBranch([seen, *layers], self.fields, generator) if layers else None
 
     def site_rate(self) -> Rate:
         def rate(views: Tensor) -> Tensor:
             z = self._filtered(views)
             result = torch.addmm(self._affine(views, z), self.quadratic, z * z)
-            return result if self.branch is None else result + self.branch(views)
+            if self.branch is None:
+                return result
+            return result + self.branch(torch.cat([views, RATE_SCALE * result]) if self.cascade else views)
 
         return rate
 
@@ -99,7 +106,13 @@ class Convolutional(QuadraticNetwork):
         substeps: Count | None = None,
         integrator: Integrator | None = None,
         site_forcing: bool = False,
+        cascade: bool = False,
     ) -> None:
+        if cascade and not layers:
+            raise InputError(
+                "dynamics.cascade feeds tanh layers, and there are none. Add dynamics.layers=[8]."
+            )
+        self.cascade = cascade
         grid = require_grid(frame)
         radius = default_radius(grid) if radius is None else radius
         super().__init__(frame, grid, radius, substeps, integrator, site_forcing)

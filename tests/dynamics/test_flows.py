@@ -57,6 +57,17 @@ def test_the_convolution_is_torchs():
     assert_close(flow.rate(x.flatten(1)), expected.flatten(1))
 
 
+def test_a_cascade_feeds_the_quadratic_to_the_tanh_layer():
+    flow, x = network("conv", radius=1, layers=[3], cascade=True), randn(10)
+    views = torch.stack([x.roll(1), x, x.roll(-1)])
+    z = flow.filters @ views + flow.shift
+    quadratic = flow.bias + flow.linear @ z + flow.quadratic @ z**2
+    hidden = (flow.branch.matrices[0] @ torch.cat([views, 4 * quadratic]) + flow.branch.shifts[0]).tanh()
+    assert_close(flow.rate(x), (quadratic + flow.branch.output @ hidden)[0])
+    with pytest.raises(InputError, match=r"dynamics\.layers"):
+        network("conv", cascade=True)
+
+
 def test_a_plane_is_periodic_and_bounded_axis_by_axis():
     flow, x = network("linear", Grid((4, 5), (False, True)), radius=1), randn(1, 1, 4, 5)
     expected = conv2d(pad(x, (1, 1, 0, 0), "circular"), flow.linear.view(1, 1, 3, 3), flow.bias[0])
