@@ -4,12 +4,12 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from surrogate.cli.config import is_twin
 from surrogate.cli.problem import Problem, code_files
 from surrogate.cli.usage import invocation
 from surrogate.dynamics.physics import Physics
 from surrogate.dynamics.systems.custom import Custom
 from surrogate.learning.uncertainty import Term, format_equation
+from surrogate.runs.folder import is_twin
 
 
 def closing_words(problem: Problem, metrics: dict[str, Any], folder: Path) -> str:

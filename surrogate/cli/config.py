@@ -72,11 +72,6 @@ def flatten(config: Config) -> dict[str, Any]:
     return flat
 
 
-def is_twin(config: Config) -> bool:
-    """Of settings that a run has filled in, or stored: only a twin has ``data.noise``, and it always has."""
-    return flatten(config).get("data.noise") is not None
-
-
 def assign(config: Config, key: str, value: Any) -> None:
     *sections, last = key.split(".")
     for section in sections:

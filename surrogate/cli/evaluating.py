@@ -7,7 +7,6 @@ from typing import Any
 from rich.console import Console
 from rich.table import Table
 
-from surrogate.cli.config import is_twin
 from surrogate.cli.likelihoods import weigh
 from surrogate.cli.opening import MemberCount, Steps, generator_of, open_run, other_observations, subject_of
 from surrogate.data.observations import Observations
@@ -22,7 +21,7 @@ from surrogate.evaluation.subject import Subject
 from surrogate.evaluation.verdict import verdict
 from surrogate.learning.uncertainty import Term, format_equation
 from surrogate.registry import checked
-from surrogate.runs.folder import FIGURES, RunFolder
+from surrogate.runs.folder import FIGURES, RunFolder, is_twin
 from surrogate.runs.surrogate import Surrogate, record_of
 
 COLOURS = {"good": "green", "fair": "yellow", "poor": "red"}

@@ -10,7 +10,7 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from surrogate.cli.config import Config, default_of, is_twin
+from surrogate.cli.config import Config, default_of
 from surrogate.cli.covariances import first_covariance
 from surrogate.cli.defaults import choose_assimilation, choose_dynamics, choose_errors
 from surrogate.cli.memory import require_twin
@@ -25,7 +25,7 @@ from surrogate.dynamics.systems.custom import Custom
 from surrogate.errors import InputError
 from surrogate.registry import build, call, checked, with_defaults
 from surrogate.runs.blueprint import Blueprint
-from surrogate.runs.folder import READING_KEYS
+from surrogate.runs.folder import READING_KEYS, is_twin
 from surrogate.runs.surrogate import Surrogate, record_of
 from surrogate.statespace.record import Record
 from surrogate.usercode import Code, is_reference, split_reference

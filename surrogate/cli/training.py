@@ -14,7 +14,7 @@ from surrogate.assimilation.estep import Posterior
 from surrogate.cli.checkpoints import Checkpoints, fingerprint, require_free
 from surrogate.cli.choices import describe_choices
 from surrogate.cli.closing import closing_words
-from surrogate.cli.config import Config, is_twin
+from surrogate.cli.config import Config
 from surrogate.cli.machine import Machine, choose_machine
 from surrogate.cli.memory import require_job
 from surrogate.cli.monitor import Monitor
@@ -27,7 +27,7 @@ from surrogate.errors import DivergenceError, InputError
 from surrogate.learning.checks import cautions
 from surrogate.learning.learner import Learner
 from surrogate.registry import build, call
-from surrogate.runs.folder import READING_KEYS, RunFolder
+from surrogate.runs.folder import READING_KEYS, RunFolder, is_twin
 from surrogate.runs.surrogate import estep_of
 from surrogate.usercode import Code
 

@@ -36,6 +36,12 @@ STATE = ("last.ckpt", "observations.nc", "config.yaml")
 EVENTS = "events.out.tfevents.*"
 
 
+def is_twin(config: dict[str, Any]) -> bool:
+    """Of settings that a run has filled in, or stored: only a twin has ``data.noise``, and it always has."""
+    data = config.get("data")
+    return isinstance(data, dict) and data.get("noise") is not None
+
+
 class RunFolder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(os.path.expanduser(path))  # noqa: PTH111  (Path.expanduser fails on an unknown user)
