@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from surrogate.data.layout import Layout
 from surrogate.data.lazy import Arranged, Stacked
@@ -57,6 +58,11 @@ def read_dataset(dataset: xr.Dataset, source: str, options: Options, notes: list
 
     others = {name: [str(d) for d in dataset[name].dims if d not in (time, series)] for name in names}
     axes = _grid_axes(dataset, others, source, options)
+    if uneven := [axis for axis in axes if _is_uneven(dataset[axis])]:
+        notes.append(
+            f"The cells along {listed(uneven)} are unevenly spaced or out of order, and are taken as even, in "
+            "the file's order. Interpolate them, or let each site have its own law with dynamics=local."
+        )
     labels = {name: [dim for dim in dims if dim not in axes] for name, dims in others.items()}
     count = sum(math.prod(dataset.sizes[dim] for dim in dims) for dims in labels.values())
     check_size(source, count, MAX_FIELDS, "separate variables", "Read them as a grid: data.grid=bounded.")
@@ -209,13 +215,30 @@ def _grid(dataset: xr.Dataset, axes: list[str], source: str, options: Options) -
     return Grid(tuple(dataset.sizes[axis] for axis in axes), tuple(periodic))
 
 
+def _is_longitude(axis: xr.DataArray) -> bool:
+    return "lon" in stem(axis.name) or bool(
+        re.match(r"degrees?_?e", str(axis.attrs.get("units", "")).lower())
+    )
+
+
+def _spacings(axis: xr.DataArray) -> NDArray[np.float64]:
+    gaps = np.diff(axis.values.astype(float))
+    return (gaps + 180) % 360 - 180 if _is_longitude(axis) else gaps
+
+
+def _is_uneven(axis: xr.DataArray) -> bool:
+    """By more than a Gaussian grid or rounded coordinates are."""
+    if axis.dtype.kind not in "iuf" or axis.size < 3:
+        return False
+    gaps = _spacings(axis)
+    return bool(np.ptp(gaps) > 0.1 * np.abs(gaps).mean())
+
+
 def _closes(axis: xr.DataArray) -> bool:
     """Whether this is a longitude that goes round the whole circle."""
-    if "lon" not in stem(axis.name) and not re.match(
-        r"degrees?_?e", str(axis.attrs.get("units", "")).lower()
-    ):
+    if not _is_longitude(axis):
         return False
-    gaps = np.abs((np.diff(axis.values.astype(float)) + 180) % 360 - 180)
+    gaps = np.abs(_spacings(axis))
     return bool(abs(gaps.sum() + gaps.mean() - 360) < 0.1 * gaps.mean())
 
 

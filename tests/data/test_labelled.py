@@ -240,3 +240,16 @@ def test_anomalies_that_kept_the_valid_range_of_their_original_stay():
     found = read(xr.Dataset({"rain": ("time", VALUES.ravel(), {"valid_min": 0.0})}))
     assert_array_equal(found.values[:, 0], VALUES.ravel())
     assert "were kept" in describe(found)
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "noted"),
+    [
+        ({"lon": [340.0, 350, 0, 10]}, False),
+        ({"lat": [10.0, 0, -10]}, False),
+        ({"lat": [0.0, 5, 20]}, True),
+        ({"lat": [0.0, 10, 0.1]}, True),
+    ],
+)
+def test_an_uneven_axis_is_noted(coordinates, noted):
+    assert any("unevenly" in note for note in read(sea().assign_coords(coordinates)).notes) == noted
