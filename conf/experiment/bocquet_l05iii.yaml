@@ -5,7 +5,7 @@ defaults:
 
 dynamics:
   filters: 3
-  layers: [8]
+  layers: [16]
   cascade: true
 method:
-  prior: 50000 # Output weights of about 0.005, which is the size of the fast variables' effect in one step.
+  prior: 200000 # Output weights of about 0.002: together, the size of the fast variables' effect in one step.
