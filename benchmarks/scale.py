@@ -19,6 +19,7 @@ import xarray as xr
 from benchmarks.common import horizon, learn, prepare, print_table
 from surrogate.data.twin import attractor_states
 from surrogate.evaluation.skill import ReferenceForecasts
+from surrogate.learning.em import EM
 from surrogate.runs.surrogate import analysis_of
 
 Rows = Iterator[tuple[str, Any]]
@@ -37,21 +38,28 @@ def lorenz(sites: int = 400, seeds: int = 3) -> Rows:
         yield f"Lorenz-96, {sites} sites, seed {seed}: π½", f"{horizon(problem):.2f} ({cost})"
 
 
-def _one_pass(sites: int) -> tuple[float, float]:
+def _one_pass(sites: int, steps: int) -> tuple[float, float]:
     """The seconds and the added gigabytes of an iteration of the refinement."""
     torch.set_num_threads(1)
-    settings = [f"model.size={sites}", "data.steps=100", "method.warm_up=0", "method.prior=0"]
+    settings = [f"model.size={sites}", f"data.steps={steps}", "method.warm_up=0", "method.prior=0"]
     _, learner = prepare(["model=l96", *settings])
+    assert isinstance(learner, EM)
+    learner.progress.rows = steps + 1  # It would begin on a part of the record.
     start, before = time.process_time(), _peak()
     learner.advance()
     return time.process_time() - start, _peak() - before
 
 
 def growth() -> Rows:
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        small, large = pool.map(_one_pass, (400, 4000))
-    yield "4000 sites over 400: time of an iteration", large[0] / small[0]
-    yield "4000 sites over 400: its memory", large[1] / small[1]
+    cases = {
+        "4000 sites over 400": ((400, 4000), (100, 100)),
+        "50,000 steps over 5000": ((40, 40), (5000, 50_000)),
+    }
+    for name, sizes in cases.items():
+        with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+            small, large = pool.map(_one_pass, *sizes)
+        yield f"{name}: time of an iteration", large[0] / small[0]
+        yield f"{name}: its memory", large[1] / small[1]
 
 
 def dapper(sites: int = 400, steps: int = 400, burn_in: int = 100) -> Rows:
