@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.adjoint import Tape
+from surrogate.assimilation.kalman import KalmanStep
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.jacobians import by_differences, weight_jacobian
 from surrogate.statespace.covariance import Covariance
@@ -24,6 +25,8 @@ from surrogate.statespace.record import Window
 
 BLOCK_VALUES = 4_000_000
 """The size of the Jacobians that are held at one time."""
+BAND = 256
+"""The information is symmetric, so it is summed in bands of so many rows, each as far as the diagonal."""
 
 
 @dataclass(frozen=True)
@@ -74,11 +77,20 @@ class FrozenFilter:
         matrix = self.origins.new_zeros(size, size, dtype=torch.float64)
         score = matrix.new_zeros(size)
         responses = self._respond(self._forcings(unknowns, rows, size), rows.start)
+        # A localized Σ⁻¹ is only nearly symmetric, so there both halves are needed.
+        band = BAND if isinstance(self.tape.steps[0], KalmanStep) else size
         for k, (shift, weighted) in enumerate(responses, rows.start):
-            if counted[k].any():
-                shift = (shift * counted[k]).transpose(0, 1).flatten(1)
-                matrix += shift @ weighted.transpose(0, 1).flatten(1).T
-                score += shift @ self.weighted[k].flatten()
+            if not counted[k].any():
+                continue
+            # Picking the segments that count takes a copy, which only a large product repays.
+            picked = counted[k].flatten() if size > band else slice(None)
+            shift = (shift * counted[k])[picked].transpose(0, 1).flatten(1)
+            weighted = weighted[picked].transpose(0, 1).flatten(1)
+            for top in range(0, size, band):
+                matrix[top : top + band, : top + band] += shift[top : top + band] @ weighted[: top + band].T
+            score += shift @ self.weighted[k][picked].flatten()
+        for top in range(band, size, band):
+            matrix[:top, top : top + band] = matrix[top : top + band, :top].T
         return matrix.cpu(), score.cpu()
 
     def _respond(

@@ -78,6 +78,19 @@ def test_score_and_information_are_exact_for_weights_that_leave_the_gains_alone(
     assert_close(information[:3, :3], curvature, atol=1e-5, rtol=1e-5)
 
 
+def test_the_information_is_the_same_when_summed_in_bands(monkeypatch):
+    model, record = linear_problem(steps=150)
+    results = []
+    for band in (1000, 5):
+        monkeypatch.setattr("surrogate.learning.sensitivity.BAND", band)
+        estep = EStep(record, SymmetricFilter(3), EnRTS(), stride=50)
+        found = Sensitivities(model, estep)
+        estep.run(model, seeded(), visit=found)
+        results.append(found.result())
+    assert len(results[0][0]) > 15
+    assert_close(*results)
+
+
 @pytest.mark.parametrize("seed", [0, 1])
 def test_refinement_reaches_the_maximum_of_the_exact_likelihood(seed):
     model, record = linear_problem(seed, size=1, observed=2, steps=60, full=False)
