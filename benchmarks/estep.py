@@ -16,7 +16,9 @@ from benchmarks.common import prepare, print_table, seconds
 from surrogate.cli.monitor import state_rmse
 from surrogate.cli.problem import Problem
 
-MEMBERS, LAG, STEPS, DAPPER_STEPS, ROUNDS = 41, 4, 5000, 1000, 5
+MEMBERS, LAG, STEPS, DAPPER_STEPS, ROUNDS = 41, 4, 5000, 1000, 7
+PASSES = 5
+"""In each round. Together they last about as long as DAPPER's run."""
 
 
 def dapper_enks(problem: Problem, statistics: bool) -> tuple[float, float]:
@@ -65,7 +67,11 @@ def main() -> None:
         rmse = state_rmse(problem, one_pass().mean)
     # In turns, so that a slow spell of the machine meets all three.
     rounds = [
-        (seconds(one_pass) / STEPS, *dapper_enks(problem, True), dapper_enks(problem, False)[0])
+        (
+            np.mean([seconds(one_pass) for _ in range(PASSES)]) / STEPS,
+            *dapper_enks(problem, True),
+            dapper_enks(problem, False)[0],
+        )
         for _ in range(ROUNDS)
     ]
     ours, full, dapper_rmse, bare = map(float, np.median(rounds, 0))

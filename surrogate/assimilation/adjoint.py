@@ -57,13 +57,15 @@ def smooth_moments(
     model_total = _Excess(model.model_error, window.scored[..., None, None] * window.gaps)
     obs_total = _Excess(model.obs_error, window.scored[..., None, None].to(pull))
 
+    times = torch.matmul if ends else torch.bmm  # A third of the cost of a call, where nothing broadcasts.
+
     def longest(values: Tensor) -> Tensor:
         return values[-1] if ends else values
 
     found, pairs = [], []
     for k in reversed(range(len(steps))):
         step, measurement = steps[k], steps[k].measurement
-        shift, weighted = pull @ step.covariance, curvature @ step.covariance
+        shift, weighted = times(pull, step.covariance), times(curvature, step.covariance)
         variance = diagonal(step.covariance) - (longest(weighted) * step.covariance).sum(-2)
         obs_pull = step.absorb(step.innovation)[1] - measurement.precision.weigh(step.observe(shift))
         if model.obs_error.learned:
@@ -76,7 +78,7 @@ def smooth_moments(
         pull = pull + measurement.operator.lift(obs_pull)
         # G = (I - K H)ᵀ (B (I - K H) + Hᵀ R⁻¹ H), with no use of the symmetry of B: rounding errors would grow.
         kept = identity - measurement.inform(step.covariance)
-        curvature = kept.mT @ (curvature + measurement.inform(identity - weighted))
+        curvature = times(kept.mT, curvature + measurement.inform(identity - weighted))
         model_total.add(k, longest(curvature))
         found.append((step.mean + longest(shift), variance, longest(pull), longest(obs_pull)))
         if members:
@@ -84,7 +86,7 @@ def smooth_moments(
             pairs.append(
                 _pair(model, before, step, rows[k], longest(pull), longest(curvature), members, generator)
             )
-        pull, curvature = pull @ step.tangent, step.tangent.mT @ curvature @ step.tangent
+        pull, curvature = times(pull, step.tangent), times(times(step.tangent.mT, curvature), step.tangent)
         if ends:
             pull, curvature = (torch.cat([torch.zeros_like(x[:1]), x[:-1]]) for x in (pull, curvature))
 

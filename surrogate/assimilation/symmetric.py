@@ -63,7 +63,8 @@ class SymmetricFilter(Filter):
         ensemble = self.inflate(ensemble, row)
         points = sigma_points(self.members, model.size, ensemble)
         forecast, anomalies = split_mean(model.dynamics(ensemble, row.inputs, row.gap))
-        noise = row.gap * model.model_error.dense()
+        noise = model.model_error.dense()
+        noise = noise if isinstance(row.gap, float) and row.gap == 1 else row.gap * noise
         before = split_mean(ensemble)[1]
         spread = _with_lasting_curvature(before, anomalies) if is_paired(*points.shape) else anomalies
         covariance = torch.baddbmm(noise, spread.mT, spread, alpha=1 / (self.members - 1))
@@ -100,8 +101,9 @@ def _with_lasting_curvature(before: Tensor, after: Tensor) -> Tensor:
     for that everywhere. Linear dynamics have no even part.
     """
     half = after.shape[-2] // 2
-    before, even = before[..., :half, :], (after[..., :half, :] + after[..., half:, :]) / 2
-    odd = after[..., :half, :] - even
+    plus, minus = after.chunk(2, -2)
+    before, even = before.narrow(-2, 0, half), (plus + minus).mul_(0.5)
+    odd = plus - even
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum((-2, -1), keepdim=True)

@@ -11,7 +11,7 @@ from surrogate.errors import DivergenceError
 def cholesky(matrix: Tensor, name: str) -> Tensor:
     """The lower factor. No jitter is added: a matrix that has none is an error."""
     root, failed = torch.linalg.cholesky_ex(matrix)
-    if failed.any():
+    if any(failed.view(-1).tolist()):
         problem = "is no longer positive definite" if matrix.isfinite().all() else "is not finite"
         raise DivergenceError(f"The {name} {problem}.")
     return root
