@@ -12,9 +12,9 @@ from collections.abc import Iterator
 import torch
 
 from benchmarks.common import horizon, learn, print_table
-from surrogate.cli.monitor import noise_level, state_rmse
 from surrogate.cli.opening import subject_of
-from surrogate.evaluation.against_reference import compare
+from surrogate.evaluation.scores.against_reference import compare
+from surrogate.jobs.monitor import noise_level, state_rmse
 
 CASES = {
     "conv": "model=l96",

@@ -12,7 +12,7 @@ from matplotlib.ticker import NullFormatter, ScalarFormatter
 
 from benchmarks.common import print_table
 from benchmarks.replicas import Outcome, Replicas, Section
-from surrogate.data.varying import Wave
+from surrogate.data.twin.varying import Wave
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 STATE, FORCING, TRACER = (f"experiment=bocquet_sakov_{name}" for name in ("state", "forcing", "tracer"))

@@ -17,9 +17,9 @@ from torch import Tensor
 
 from surrogate.cli.config import configure
 from surrogate.cli.problem import Problem, pose
-from surrogate.data.truth_noise import TruthNoise
-from surrogate.data.twin import attractor_states
-from surrogate.learning.online import Recursion, Settings
+from surrogate.data.twin.experiment import attractor_states
+from surrogate.data.twin.noise import TruthNoise
+from surrogate.learning.online.recursion import Recursion, Settings
 from surrogate.registry import build
 from surrogate.runs.surrogate import estep_of
 from surrogate.statespace.linalg import normal

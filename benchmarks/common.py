@@ -10,10 +10,10 @@ from typing import Any
 import torch
 
 from surrogate.cli.config import configure
-from surrogate.cli.machine import choose_machine
 from surrogate.cli.problem import Problem, pose
-from surrogate.cli.training import learner_for
-from surrogate.evaluation.skill import ReferenceForecasts
+from surrogate.evaluation.scores.skill import ReferenceForecasts
+from surrogate.jobs.machine import choose_machine
+from surrogate.jobs.training import learner_for
 from surrogate.learning.learner import Learner
 
 

@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.common import prepare, print_table, seconds
-from surrogate.cli.monitor import state_rmse
 from surrogate.cli.problem import Problem
+from surrogate.jobs.monitor import state_rmse
 
 MEMBERS, LAG, STEPS, DAPPER_STEPS, ROUNDS = 41, 4, 5000, 1000, 7
 PASSES = 5

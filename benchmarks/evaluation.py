@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from benchmarks.common import print_table
-from surrogate.data.twin import attractor_states
+from surrogate.data.twin.experiment import attractor_states
 from surrogate.dynamics.systems.lorenz import Lorenz96
-from surrogate.evaluation.lyapunov import Plan, lyapunov_spectrum
-from surrogate.evaluation.tangents import Flow
+from surrogate.evaluation.scores.lyapunov import Plan, lyapunov_spectrum
+from surrogate.evaluation.scores.tangents import Flow
 
 
 def main() -> None:

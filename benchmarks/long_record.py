@@ -10,7 +10,7 @@ import torch
 import xarray as xr
 
 from benchmarks.common import command, print_table
-from surrogate.data.twin import attractor_states
+from surrogate.data.twin.experiment import attractor_states
 from surrogate.registry import build
 
 SERIES = 20

@@ -11,7 +11,7 @@ import torch
 
 from benchmarks.common import prepare, print_table, seconds
 from surrogate.assimilation.estep import Posterior
-from surrogate.cli.processes import Team
+from surrogate.jobs.processes import Team
 from surrogate.learning.learner import Learner
 
 ROUNDS = 7

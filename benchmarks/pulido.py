@@ -17,13 +17,13 @@ from torch import Tensor
 from benchmarks.common import horizon, learn, prepare, print_table
 from surrogate.cli.opening import subject_of
 from surrogate.cli.problem import Problem
-from surrogate.data.twin import attractor_states
+from surrogate.data.twin.experiment import attractor_states
 from surrogate.dynamics.systems.lorenz import StochasticLorenz96, TwoScaleLorenz, powers
-from surrogate.evaluation.drawing import INK, png
 from surrogate.evaluation.profiles import draw_profile, knobs, profile
+from surrogate.evaluation.report.drawing import INK, png
 from surrogate.learning.learner import Learner
 from surrogate.runs.surrogate import settle_walks
-from surrogate.statespace.walking import Walking
+from surrogate.statespace.random_walk import Walking
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 PELTS = Path(__file__).parents[2] / "shared" / "data" / "hudson-bay-lynx-hare.csv"

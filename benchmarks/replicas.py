@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from surrogate.assimilation.smoothed import Request
-from surrogate.assimilation.spinup import SpunUp
+from surrogate.assimilation.smoothers.base import Request
+from surrogate.assimilation.variational.spinup import SpunUp
 from surrogate.cli.config import configure
 from surrogate.cli.problem import Problem, pose
 from surrogate.registry import build

@@ -17,9 +17,9 @@ import torch
 import xarray as xr
 
 from benchmarks.common import horizon, learn, prepare, print_table
-from surrogate.data.twin import attractor_states
-from surrogate.evaluation.skill import ReferenceForecasts
-from surrogate.learning.em import EM
+from surrogate.data.twin.experiment import attractor_states
+from surrogate.evaluation.scores.skill import ReferenceForecasts
+from surrogate.learning.em.learner import EM
 from surrogate.runs.surrogate import analysis_of
 
 Rows = Iterator[tuple[str, Any]]

@@ -4,7 +4,7 @@ import torch
 from matplotlib.figure import Figure
 
 from benchmarks.common import learn
-from surrogate.evaluation.skill import ReferenceForecasts
+from surrogate.evaluation.scores.skill import ReferenceForecasts
 
 STEPS = 120
 

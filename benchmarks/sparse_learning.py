@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from benchmarks.common import horizon, learn, print_table
-from surrogate.cli.monitor import noise_level, state_rmse
+from surrogate.jobs.monitor import noise_level, state_rmse
 
 SMOOTHERS = {
     "EnRTS": ["smoother=enrts"],

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from surrogate.api import Model, fit, load
-    from surrogate.data.reading import read
+    from surrogate.data.io.reading import read
     from surrogate.errors import SurrogateError
 
 __all__ = ["Model", "SurrogateError", "fit", "load", "read"]
 
-_HOMES = {"read": "data.reading", "SurrogateError": "errors"}
+_HOMES = {"read": "data.io.reading", "SurrogateError": "errors"}
 
 
 def __getattr__(name: str) -> Any:

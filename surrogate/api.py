@@ -74,7 +74,7 @@ class Model(Surrogate):
     def reconstruct(self, observations: Any, *, seed: int = 0, **reading: Any) -> xr.Dataset:
         """The ``mean`` and ``spread`` of the state at each time of other observations, given all of them."""
         from surrogate.cli.opening import generator_of, subject_of
-        from surrogate.evaluation.ensembles import from_climate
+        from surrogate.evaluation.forecast.ensembles import from_climate
 
         if (given := self._read(observations, reading)) is None:
             return self.analysis
@@ -102,8 +102,8 @@ class Model(Surrogate):
         from matplotlib import pyplot
 
         from surrogate.cli.forecasting import look_ahead
-        from surrogate.evaluation.drawing import styled
-        from surrogate.evaluation.fans import draw_forecast
+        from surrogate.evaluation.forecast.fan_chart import draw_forecast
+        from surrogate.evaluation.report.drawing import styled
 
         outlook = look_ahead(self, self._folder, self._read(observations, reading), steps)
         with styled():
@@ -155,7 +155,7 @@ def fit(observations: Any = None, /, *, quiet: bool = False, **settings: Any) ->
     from surrogate.cli import console
     from surrogate.cli.config import configure
     from surrogate.cli.problem import code_files
-    from surrogate.cli.training import train
+    from surrogate.jobs.training import train
 
     values = _dotted(settings)
     if observations is not None and values.get("data.path") is not None:

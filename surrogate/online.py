@@ -17,9 +17,9 @@ from torch import Tensor
 from surrogate.cli.opening import subject_of
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import DivergenceError, InputError
-from surrogate.evaluation.ensembles import from_climate
-from surrogate.learning.online import Recursion, Settings
-from surrogate.learning.online_statistics import learned_errors
+from surrogate.evaluation.forecast.ensembles import from_climate
+from surrogate.learning.online.recursion import Recursion, Settings
+from surrogate.learning.online.statistics import learned_errors
 from surrogate.registry import Natural, call, checked, suggest
 from surrogate.runs.folder import RunFolder
 from surrogate.runs.storage import load_plain, refusing_damage, save_plain

@@ -8,7 +8,7 @@ import torch
 from surrogate.dynamics.base import Frame
 from surrogate.dynamics.monomials import Linear
 from surrogate.dynamics.scaling import Scaling
-from surrogate.statespace.covariance import Diagonal, Full
+from surrogate.statespace.covariances.base import Diagonal, Full
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Matrix
 from surrogate.statespace.record import Record

@@ -13,8 +13,8 @@ from scipy.integrate import solve_ivp
 
 from surrogate.cli.config import assign, configure
 from surrogate.cli.usage import CONF, GROUPS, choices
-from surrogate.evaluation.lyapunov import Plan
-from surrogate.evaluation.skill import ReferenceForecasts
+from surrogate.evaluation.scores.lyapunov import Plan
+from surrogate.evaluation.scores.skill import ReferenceForecasts
 from surrogate.registry import lookup
 from tests.jobs.commands import succeed
 
@@ -53,7 +53,7 @@ def hurry(monkeypatch):
         ReferenceForecasts, "horizon", lambda self, step, leads: horizon(self, step, min(leads, 10))
     )
     monkeypatch.setattr(Plan, "affordable", lambda size, *_, **__: Plan(min(size, 3), 4, 30, 10))
-    monkeypatch.setattr("surrogate.evaluation.against_reference.LONG_RUN", 128)
+    monkeypatch.setattr("surrogate.evaluation.scores.against_reference.LONG_RUN", 128)
     monkeypatch.setattr("surrogate.evaluation.profiles.POINTS", {1: 5, 2: 4})
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
 

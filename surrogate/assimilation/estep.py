@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.distributed import from_all, my_share, total
-from surrogate.assimilation.filtering import Filter
+from surrogate.assimilation.filters.base import Filter
 from surrogate.assimilation.segments import Segment, cut, evened, fastest_stride, window_of
-from surrogate.assimilation.smoothed import Request, Smoothed, Smoother
+from surrogate.assimilation.smoothers.base import Request, Smoothed, Smoother
 from surrogate.assimilation.spill import long_zeros, release
 from surrogate.errors import DivergenceError
 from surrogate.statespace.model import StateSpaceModel

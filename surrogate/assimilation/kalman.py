@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from surrogate.statespace.covariance import Precision
+from surrogate.statespace.covariances.base import Precision
 from surrogate.statespace.linalg import regress, split_mean
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Leading, Matrix, Tangent

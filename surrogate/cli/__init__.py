@@ -7,11 +7,11 @@ from collections.abc import Sequence
 
 from rich.console import Console
 
-from surrogate.cli.endings import plain_endings
+from surrogate.cli.exits import plain_endings
 from surrogate.cli.usage import usage
 from surrogate.errors import InputError
 
-_MODULES = {"train": "training", "evaluate": "evaluating", "forecast": "forecasting"}
+_MODULES = {"train": "jobs.training", "evaluate": "cli.evaluating", "forecast": "cli.forecasting"}
 _SWEEP_FLAGS = ("-m", "--multirun")
 
 
@@ -52,4 +52,4 @@ def main(command: str, arguments: Sequence[str]) -> None:
             from surrogate.cli.config import configure
 
             config = configure(command, arguments)
-            getattr(importlib.import_module(f"surrogate.cli.{_MODULES[command]}"), command)(config, console())
+            getattr(importlib.import_module(f"surrogate.{_MODULES[command]}"), command)(config, console())

@@ -1,9 +1,9 @@
 """The lines that say what a job is about to do."""
 
 from surrogate.cli.problem import Problem
-from surrogate.cli.processes import Team
-from surrogate.data.calendars import show
-from surrogate.learning.em import EM
+from surrogate.data.time.calendars import show
+from surrogate.jobs.processes import Team
+from surrogate.learning.em.learner import EM
 from surrogate.learning.learner import Learner
 
 

@@ -122,7 +122,7 @@ def _settle_folder(config: Config, typed: set[str], passed: list[str]) -> Config
         config[key] = checked(key, config[key], kind)
     if not config["resume"]:
         return config
-    from surrogate.cli.resuming import resumed_config
+    from surrogate.jobs.resuming import resumed_config
 
     asked = flatten(config)
     if "experiment.name" in typed:

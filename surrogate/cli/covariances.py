@@ -5,12 +5,12 @@ import torch
 from torch import Tensor
 
 from surrogate.cli.config import Config
+from surrogate.data.io.series import field_position
 from surrogate.data.layout import Layout
-from surrogate.data.record import field_position
 from surrogate.errors import InputError
 from surrogate.registry import NonNegative, Positive, checked
-from surrogate.statespace.covariance import Covariance, variance_floor
-from surrogate.statespace.structures import structured
+from surrogate.statespace.covariances.base import Covariance, variance_floor
+from surrogate.statespace.covariances.structures import structured
 
 Spread = NonNegative | list[NonNegative] | dict[str, NonNegative]
 

@@ -12,7 +12,7 @@ from surrogate.dynamics.systems.base import System
 from surrogate.errors import InputError
 from surrogate.evaluation.subject import LARGE_STATE
 from surrogate.registry import Count, Natural, checked, with_defaults
-from surrogate.statespace.structures import Structure
+from surrogate.statespace.covariances.structures import Structure
 
 
 def choose_dynamics(

@@ -11,14 +11,14 @@ from surrogate.cli.likelihoods import weigh
 from surrogate.cli.opening import MemberCount, Steps, generator_of, open_run, other_observations, subject_of
 from surrogate.data.observations import Observations
 from surrogate.dynamics.systems.custom import Custom
-from surrogate.evaluation.against_data import run_freely, score_forecasts
-from surrogate.evaluation.against_reference import compare, obstacle
 from surrogate.evaluation.assessment import Assessment, Results, plain
-from surrogate.evaluation.continuation import rows_seen
-from surrogate.evaluation.markup import number
-from surrogate.evaluation.report import Report, lead_label, overall_errors
+from surrogate.evaluation.forecast.continuation import rows_seen
+from surrogate.evaluation.report.markup import number
+from surrogate.evaluation.report.page import Report, lead_label, overall_errors
+from surrogate.evaluation.report.verdict import verdict
+from surrogate.evaluation.scores.against_data import run_freely, score_forecasts
+from surrogate.evaluation.scores.against_reference import compare, obstacle
 from surrogate.evaluation.subject import Subject
-from surrogate.evaluation.verdict import verdict
 from surrogate.learning.uncertainty import Term, format_equation
 from surrogate.registry import checked
 from surrogate.runs.folder import FIGURES, RunFolder, is_twin

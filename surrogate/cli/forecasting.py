@@ -11,14 +11,14 @@ from rich.table import Table
 from rich.text import Text
 
 from surrogate.cli.opening import MemberCount, Steps, generator_of, open_run, other_observations, subject_of
-from surrogate.data.calendars import show
 from surrogate.data.observations import Observations
+from surrogate.data.time.calendars import show
 from surrogate.errors import InputError
-from surrogate.evaluation.continuation import continued
-from surrogate.evaluation.drawing import png
-from surrogate.evaluation.ensembles import Members, Tracker, warm_up_rows
-from surrogate.evaluation.fans import draw_forecast
-from surrogate.evaluation.outlook import forecast_dataset, forecast_table, future_of, latest_row
+from surrogate.evaluation.forecast.continuation import continued
+from surrogate.evaluation.forecast.dataset import forecast_dataset, forecast_table, future_of, latest_row
+from surrogate.evaluation.forecast.ensembles import Members, Tracker, warm_up_rows
+from surrogate.evaluation.forecast.fan_chart import draw_forecast
+from surrogate.evaluation.report.drawing import png
 from surrogate.registry import checked, suggest
 from surrogate.runs.folder import RunFolder
 from surrogate.runs.surrogate import Surrogate, record_of

@@ -9,9 +9,9 @@ from rich.table import Table
 
 from surrogate.cli.opening import named_folder, open_run, subject_of
 from surrogate.errors import InputError
-from surrogate.evaluation.drawing import png
 from surrogate.evaluation.evidence import compare
 from surrogate.evaluation.profiles import draw_profile, peak, profile
+from surrogate.evaluation.report.drawing import png
 from surrogate.registry import Finite, Natural, checked
 from surrogate.runs.folder import RunFolder
 from surrogate.runs.surrogate import Surrogate, estep_of, record_of

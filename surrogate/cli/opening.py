@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from pydantic import Field
 
-from surrogate.data.conforming import conform
+from surrogate.data.io.conforming import conform
 from surrogate.data.observations import Observations
 from surrogate.data.outliers import reject_outliers
 from surrogate.errors import InputError

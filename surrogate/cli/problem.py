@@ -13,16 +13,16 @@ from torch import Tensor
 from surrogate.cli.config import Config, default_of
 from surrogate.cli.covariances import first_covariance
 from surrogate.cli.defaults import choose_assimilation, choose_dynamics, choose_errors
-from surrogate.cli.memory import require_twin
 from surrogate.cli.state import describe_state
+from surrogate.data.io.reading import read
 from surrogate.data.observations import Observations
 from surrogate.data.outliers import outlier_limits, reject_outliers
-from surrogate.data.reading import read
 from surrogate.data.scaling import input_scaling, log_mask, measure_climate
-from surrogate.data.twin import make_twin
+from surrogate.data.twin.experiment import make_twin
 from surrogate.dynamics.systems.base import System
 from surrogate.dynamics.systems.custom import Custom
 from surrogate.errors import InputError
+from surrogate.jobs.memory import require_twin
 from surrogate.registry import build, call, checked, with_defaults
 from surrogate.runs.blueprint import Blueprint
 from surrogate.runs.folder import READING_KEYS, is_twin

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from surrogate.data.layout import Layout
-from surrogate.data.twin import attractor_states, layout_of
+from surrogate.data.twin.experiment import attractor_states, layout_of
 from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.base import System
 from surrogate.dynamics.systems.custom import Custom

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.estep import Posterior
-from surrogate.cli.monitor import noise_level, state_rmse
 from surrogate.cli.problem import Problem
 from surrogate.data.lazy import blocks
 from surrogate.dynamics.hybrid import Hybrid
+from surrogate.jobs.monitor import noise_level, state_rmse
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.learner import Learner
 from surrogate.learning.uncertainty import Term, learned_equations, standard_errors
-from surrogate.statespace.walking import Walking
+from surrogate.statespace.random_walk import Walking
 
 
 def metrics_of(problem: Problem, learner: Learner, posterior: Posterior | None) -> dict[str, Any]:

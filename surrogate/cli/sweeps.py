@@ -17,7 +17,7 @@ from rich.console import Console
 
 from surrogate.cli import console as new_console
 from surrogate.cli.config import Config, configure, is_bare_path, own_hydra, parse_override, split_override
-from surrogate.cli.endings import explain
+from surrogate.cli.exits import explain
 from surrogate.errors import InputError, SurrogateError
 from surrogate.runs.folder import RunFolder
 
@@ -111,7 +111,7 @@ def _launch(configs: list[Config], folder: Path, for_hydra: list[str]) -> list[s
 
 def _run(configs: list[Config], quiet: bool, task: Any) -> str | None:
     """One job. Returns why it failed, if it did, so that the others go on."""
-    from surrogate.cli.training import train
+    from surrogate.jobs.training import train
 
     config = configs[task.job]
     try:

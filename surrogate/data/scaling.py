@@ -8,10 +8,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from surrogate.data.io.series import field_position
 from surrogate.data.layout import Layout
 from surrogate.data.lazy import blocks
 from surrogate.data.observations import Observations
-from surrogate.data.record import field_position
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
 

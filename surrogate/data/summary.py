@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from surrogate.data.calendars import show
+from surrogate.data.io.series import listed
 from surrogate.data.lazy import blocks
 from surrogate.data.observations import Observations
-from surrogate.data.record import listed
+from surrogate.data.time.calendars import show
 
 _SAMPLED_BLOCKS = 8
 

@@ -18,12 +18,12 @@ from surrogate.assimilation.estep import EStep
 from surrogate.dynamics.parameters import Estimate
 from surrogate.dynamics.physics import Physics
 from surrogate.errors import DivergenceError, InputError
-from surrogate.evaluation.drawing import BLUE, GREY, INK, text
+from surrogate.evaluation.report.drawing import BLUE, GREY, INK, text
 from surrogate.evaluation.subject import Subject
 from surrogate.registry import suggest
-from surrogate.statespace.covariance import Covariance
+from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.model import StateSpaceModel
-from surrogate.statespace.walking import Walking
+from surrogate.statespace.random_walk import Walking
 
 POINTS = {1: 21, 2: 11}
 """Along each axis, by the number of axes."""

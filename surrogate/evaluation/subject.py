@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from surrogate.assimilation.filtering import Filter
+from surrogate.assimilation.filters.base import Filter
 from surrogate.data.layout import Layout
 from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.scaling import Scaling
-from surrogate.statespace.covariance import Covariance
+from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.model import StateSpaceModel
-from surrogate.statespace.walking import Walking
+from surrogate.statespace.random_walk import Walking
 
 LARGE_STATE = 150
 """Past this many variables, warm-ups are shorter and nothing of size state × state is formed."""

@@ -1,1 +1,1 @@
-"""Learners: the Lightning modules that fit a state-space model."""
+"""Learners: the methods that fit a state-space model."""

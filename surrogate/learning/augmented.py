@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.estep import EStep, Posterior
-from surrogate.assimilation.spinup import SpunUp
+from surrogate.assimilation.variational.spinup import SpunUp
 from surrogate.errors import InputError
 from surrogate.learning.checks import require_learnable_error, require_tracking
 from surrogate.learning.learner import Learner, Progress

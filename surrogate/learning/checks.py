@@ -2,11 +2,11 @@
 
 import torch
 
-from surrogate.assimilation.ensemble import ETKF, EnKF
 from surrogate.assimilation.estep import Posterior
-from surrogate.assimilation.filtering import Filter
-from surrogate.assimilation.letkf import LETKF
-from surrogate.assimilation.particle_flow import VMPF
+from surrogate.assimilation.filters.base import Filter
+from surrogate.assimilation.filters.ensemble import ETKF, EnKF
+from surrogate.assimilation.filters.letkf import LETKF
+from surrogate.assimilation.filters.particle_flow import VMPF
 from surrogate.errors import DivergenceError, InputError
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record

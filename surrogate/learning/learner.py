@@ -1,13 +1,12 @@
-"""What all methods of learning share: the Lightning loop, its state, and recovery from a divergence."""
+"""What all methods of learning share: iterations, their state, and recovery from a divergence."""
 
 import copy
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.errors import DivergenceError
@@ -29,8 +28,8 @@ class Progress:
     history: list[dict[str, float]] = field(default_factory=list)
 
 
-class Learner(lightning.LightningModule, ABC):
-    """One Lightning epoch is one iteration.
+class Learner(nn.Module, ABC):
+    """A method that improves a model, one call of ``advance`` at a time.
 
     An iteration is a function of the ``state_dict`` alone, random numbers included. That is what makes a
     resumed run end as an unbroken one does.
@@ -46,7 +45,6 @@ class Learner(lightning.LightningModule, ABC):
 
     def __init__(self, model: StateSpaceModel, estep: EStep, seed: int, iterations: int) -> None:
         super().__init__()
-        self.automatic_optimization = False
         self.model, self.estep, self.seed, self.iterations = model, estep, seed, iterations
         self.progress = Progress()
 
@@ -138,14 +136,3 @@ class Learner(lightning.LightningModule, ABC):
         self.progress = type(self.progress)(**state["progress"])
         self.estep.load_state_dict(state["estep"])
         self.estep.filter.inflation = state["inflation"]
-
-    def training_step(self, batch: Any, index: int) -> None:
-        if not self.finished:
-            self.advance()
-        self.trainer.should_stop = self.finished
-
-    def train_dataloader(self) -> Any:
-        return [0]
-
-    def configure_optimizers(self) -> None:
-        return None

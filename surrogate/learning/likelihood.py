@@ -11,15 +11,15 @@ from torch import Tensor
 
 from surrogate.assimilation.distributed import total
 from surrogate.assimilation.estep import EStep
-from surrogate.assimilation.smoothers import EnRTS
+from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.errors import DivergenceError, InputError
 from surrogate.learning.checks import require_learnable_error
 from surrogate.learning.coordinates import Coordinates, minimize
-from surrogate.learning.em import EM
+from surrogate.learning.em.learner import EM
+from surrogate.learning.em.mstep import recentre_guesses
+from surrogate.learning.em.relaxation import loosen
 from surrogate.learning.learner import Learner, Progress
-from surrogate.learning.loosening import loosen
-from surrogate.learning.mstep import recentre_guesses
-from surrogate.learning.newton import Quadratic, Sensitivities, newton_unknowns
+from surrogate.learning.newton.quadratic import Quadratic, Sensitivities, newton_unknowns
 from surrogate.learning.prior import WeightPrior
 from surrogate.registry import Count, NonNegative, register
 from surrogate.statespace.model import StateSpaceModel

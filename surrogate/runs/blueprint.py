@@ -7,7 +7,7 @@ from torch import Tensor
 
 from surrogate.data.layout import Layout
 from surrogate.dynamics.scaling import Scaling
-from surrogate.statespace.structures import Structure
+from surrogate.statespace.covariances.structures import Structure
 
 Section = dict[str, Any]
 Initial = Literal["mean", "diagonal", "full"]

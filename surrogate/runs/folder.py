@@ -13,8 +13,8 @@ from typing import Any
 import yaml
 from filelock import FileLock, Timeout
 
+from surrogate.data.io.reading import read
 from surrogate.data.observations import Observations
-from surrogate.data.reading import read
 from surrogate.errors import InputError, SurrogateError
 from surrogate.runs.storage import load_observations, refusing_damage
 

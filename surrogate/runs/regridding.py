@@ -13,8 +13,8 @@ from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
 from surrogate.registry import Count, checked
 from surrogate.runs.surrogate import Surrogate
-from surrogate.statespace.stationary import Stationary
-from surrogate.statespace.structures import structured
+from surrogate.statespace.covariances.stationary import Stationary
+from surrogate.statespace.covariances.structures import structured
 
 
 def on_grid(model: Surrogate, shape: int | Sequence[int]) -> Surrogate:

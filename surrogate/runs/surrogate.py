@@ -9,7 +9,7 @@ import xarray as xr
 from torch import Tensor, nn
 
 from surrogate.assimilation.estep import EStep, Posterior
-from surrogate.assimilation.filtering import Filter
+from surrogate.assimilation.filters.base import Filter
 from surrogate.data.observations import Observations
 from surrogate.data.scaling import require_positive
 from surrogate.dynamics.base import Dynamics, Frame
@@ -18,13 +18,13 @@ from surrogate.dynamics.systems.base import System
 from surrogate.errors import InputError
 from surrogate.registry import build
 from surrogate.runs.blueprint import Blueprint
-from surrogate.statespace.blocks import Blocks
-from surrogate.statespace.covariance import Covariance
+from surrogate.statespace.covariances.base import Covariance
+from surrogate.statespace.covariances.blocks import Blocks
+from surrogate.statespace.covariances.structures import structured
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Function, Leading, Matrix
+from surrogate.statespace.random_walk import Walking
 from surrogate.statespace.record import Record
-from surrogate.statespace.structures import structured
-from surrogate.statespace.walking import Walking
 from surrogate.usercode import Code, resolve
 
 

@@ -12,8 +12,8 @@ from surrogate.dynamics.integrators import Duration
 from surrogate.dynamics.parameters import Estimate, shaped, slots_of, substituted
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
-from surrogate.statespace.blocks import Blocks
-from surrogate.statespace.covariance import Diagonal
+from surrogate.statespace.covariances.base import Diagonal
+from surrogate.statespace.covariances.blocks import Blocks
 from surrogate.statespace.linalg import normal
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Leading, Matrix

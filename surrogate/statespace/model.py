@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.integrators import Duration
-from surrogate.statespace.covariance import Covariance
+from surrogate.statespace.covariances.base import Covariance
 
 
 class StateSpaceModel(nn.Module):

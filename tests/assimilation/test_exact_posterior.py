@@ -5,10 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from surrogate.assimilation.ensemble import ETKF, EnKF
 from surrogate.assimilation.estep import EStep
-from surrogate.assimilation.smoothers import EnKS, EnRTS
-from surrogate.assimilation.symmetric import SymmetricFilter
+from surrogate.assimilation.filters.ensemble import ETKF, EnKF
+from surrogate.assimilation.filters.symmetric import SymmetricFilter
+from surrogate.assimilation.smoothers.rts import EnKS, EnRTS
 from surrogate.dynamics.scaling import Scaling
 from surrogate.statespace.operators import Function
 from surrogate.statespace.record import Record

@@ -3,13 +3,13 @@
 import pytest
 import torch
 
-from surrogate.assimilation.ensemble import ETKF, EnKF
 from surrogate.assimilation.estep import EStep
-from surrogate.assimilation.smoothers import EnKS, EnRTS
-from surrogate.assimilation.symmetric import SymmetricFilter
+from surrogate.assimilation.filters.ensemble import ETKF, EnKF
+from surrogate.assimilation.filters.symmetric import SymmetricFilter
+from surrogate.assimilation.smoothers.rts import EnKS, EnRTS
 from surrogate.cli.config import configure
-from surrogate.cli.monitor import state_rmse
 from surrogate.cli.problem import pose
+from surrogate.jobs.monitor import state_rmse
 from tests.linear_gaussian import seeded
 
 

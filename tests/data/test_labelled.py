@@ -10,9 +10,10 @@ import torch
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from surrogate.data import lazy, record
+from surrogate.data import lazy
+from surrogate.data.io import series as record
+from surrogate.data.io.reading import read
 from surrogate.data.layout import Layout
-from surrogate.data.reading import read
 from surrogate.data.summary import describe
 from surrogate.errors import InputError
 

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from surrogate.data import headers
-from surrogate.data.reading import read
+from surrogate.data.io.reading import read
+from surrogate.data.io.tables import headers
 from surrogate.errors import InputError
 
 CLEAN = "date,a,b\n2020-01-30,1.5,-2\n2020-01-31,,1200.25\n2020-02-01,3,4\n"

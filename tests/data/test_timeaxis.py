@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from surrogate.data.calendars import show_all
-from surrogate.data.conforming import conform
-from surrogate.data.reading import read
+from surrogate.data.io.conforming import conform
+from surrogate.data.io.reading import read
 from surrogate.data.summary import describe
-from surrogate.data.timeaxis import future_times, seasonal_inputs
+from surrogate.data.time.axis import future_times, seasonal_inputs
+from surrogate.data.time.calendars import show_all
 from surrogate.errors import InputError
 
 

@@ -16,7 +16,7 @@ from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.lorenz import Lorenz63, Lorenz96, TwoScaleLorenz
 from surrogate.errors import InputError
 from surrogate.learning.coordinates import Coordinates
-from surrogate.learning.jacobians import weight_jacobian
+from surrogate.learning.newton.jacobians import weight_jacobian
 from surrogate.learning.uncertainty import learned_equations
 from surrogate.registry import build
 from tests.linear_gaussian import seeded

@@ -4,10 +4,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from surrogate.data.twin import attractor_states
+from surrogate.data.twin.experiment import attractor_states
 from surrogate.dynamics.systems.lorenz import Lorenz63, Lorenz96
-from surrogate.evaluation.lyapunov import Plan, kaplan_yorke, lyapunov_spectrum
-from surrogate.evaluation.tangents import Flow, SparseTangent
+from surrogate.evaluation.scores.lyapunov import Plan, kaplan_yorke, lyapunov_spectrum
+from surrogate.evaluation.scores.tangents import Flow, SparseTangent
 
 
 def spectrum(system, plan, interval=0.05):

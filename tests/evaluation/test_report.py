@@ -11,13 +11,14 @@ import xarray as xr
 from surrogate.cli import console, evaluating
 from surrogate.cli.config import configure
 from surrogate.cli.opening import subject_of
-from surrogate.data import record
+from surrogate.data.io import series as record
 from surrogate.data.lazy import LazyValues
 from surrogate.errors import InputError
-from surrogate.evaluation import against_data, against_reference, hindcast, report
-from surrogate.evaluation.lyapunov import Plan
-from surrogate.evaluation.skill import ReferenceForecasts
-from surrogate.statespace.covariance import Diagonal
+from surrogate.evaluation.report import page as report
+from surrogate.evaluation.scores import against_data, against_reference, hindcast
+from surrogate.evaluation.scores.lyapunov import Plan
+from surrogate.evaluation.scores.skill import ReferenceForecasts
+from surrogate.statespace.covariances.base import Diagonal
 from tests.evaluation.runs import WALK, kalman_walk, make_run, random_walk
 
 

@@ -11,13 +11,13 @@ from scipy.stats import norm
 from surrogate.cli.config import configure
 from surrogate.cli.opening import subject_of
 from surrogate.cli.problem import pose
-from surrogate.data.reading import read
-from surrogate.evaluation.against_data import run_freely, score_forecasts
-from surrogate.evaluation.baselines import Baselines
-from surrogate.evaluation.continuation import rows_seen
-from surrogate.evaluation.ensembles import Members, crps, quantiles
-from surrogate.evaluation.hindcast import stretches
-from surrogate.evaluation.longrun import power_spectrum
+from surrogate.data.io.reading import read
+from surrogate.evaluation.forecast.continuation import rows_seen
+from surrogate.evaluation.forecast.ensembles import Members, crps, quantiles
+from surrogate.evaluation.scores.against_data import run_freely, score_forecasts
+from surrogate.evaluation.scores.baselines import Baselines
+from surrogate.evaluation.scores.free_runs import power_spectrum
+from surrogate.evaluation.scores.hindcast import stretches
 from surrogate.runs.surrogate import record_of
 from surrogate.statespace.record import Record
 from tests.evaluation.runs import WALK, kalman_walk, make_run, random_walk

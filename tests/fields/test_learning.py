@@ -10,17 +10,17 @@ from torch.testing import assert_close
 import surrogate
 from benchmarks.common import learn, prepare
 from benchmarks.yang_memin import field_errors, trajectory_errors
-from surrogate.assimilation.ensemble import ETKF
 from surrogate.assimilation.estep import EStep
-from surrogate.assimilation.smoothers import EnRTS
-from surrogate.assimilation.symmetric import SymmetricFilter
+from surrogate.assimilation.filters.ensemble import ETKF
+from surrogate.assimilation.filters.symmetric import SymmetricFilter
+from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.errors import InputError
 from surrogate.learning.coordinates import Coordinates
-from surrogate.learning.ensemble_mstep import EnsembleFit
-from surrogate.learning.mstep import Transitions, fit_weights
+from surrogate.learning.em.ensemble_mstep import EnsembleFit
+from surrogate.learning.em.mstep import Transitions, fit_weights
 from surrogate.learning.prior import WeightPrior
-from surrogate.learning.windowed import windowed
-from surrogate.learning.windows import spans_of
+from surrogate.learning.windowed.learner import windowed
+from surrogate.learning.windowed.windows import spans_of
 from surrogate.runs.storage import load_plain
 from surrogate.statespace.record import Record
 from tests.linear_gaussian import exact_posterior, linear_problem, seeded
@@ -37,7 +37,7 @@ def fitted(fit, model, transitions, steps, prior=0.0):
 @pytest.mark.parametrize("members, prior, error", [(12, 0, 1e-4), (12, 30, 1e-4), (8, 0, 0.02)])
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_m_step_is_the_autodiff_one_on_a_linear_model(members, prior, error, seed, monkeypatch):
-    monkeypatch.setattr("surrogate.learning.mstep.CHUNK_VALUES", 500)
+    monkeypatch.setattr("surrogate.learning.em.mstep.CHUNK_VALUES", 500)
     model, record = linear_problem(seed, steps=60, uneven=True)
     pairs = EStep(record, SymmetricFilter(3), EnRTS()).run(model, seeded(), 6).pairs
     Coordinates(model.dynamics).set(torch.zeros(12))

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from surrogate.data.twin import make_twin
+from surrogate.data.twin.experiment import make_twin
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.systems.shallow_water import GRAVITY, LENGTH, ShallowWater
 from surrogate.errors import InputError

@@ -4,18 +4,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from surrogate.assimilation.ensemble import EnKF
 from surrogate.assimilation.estep import EStep
-from surrogate.assimilation.smoothers import EnKS, EnRTS
-from surrogate.assimilation.tapered import TaperedEnKF, taper_of
+from surrogate.assimilation.filters.ensemble import EnKF
+from surrogate.assimilation.filters.tapered import TaperedEnKF, taper_of
+from surrogate.assimilation.smoothers.rts import EnKS, EnRTS
 from surrogate.cli.config import configure
-from surrogate.cli.monitor import state_rmse
 from surrogate.cli.opening import subject_of
 from surrogate.cli.problem import pose
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
-from surrogate.evaluation.ensembles import from_climate
+from surrogate.evaluation.forecast.ensembles import from_climate
+from surrogate.jobs.monitor import state_rmse
 from surrogate.runs.surrogate import estep_of
 from surrogate.statespace.operators import Function
 from surrogate.statespace.taper import dense_taper

@@ -9,17 +9,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from surrogate.assimilation.ensemble import ETKF
 from surrogate.assimilation.estep import EStep
-from surrogate.assimilation.ienks import ienks
-from surrogate.assimilation.sliding import Sliding, shares_left
-from surrogate.assimilation.smoothed import Request
-from surrogate.assimilation.smoothers import EnKS, EnRTS
-from surrogate.assimilation.spinup import ROWS, SpunUp
-from surrogate.assimilation.symmetric import SymmetricFilter
-from surrogate.assimilation.var4d import var4d
+from surrogate.assimilation.filters.ensemble import ETKF
+from surrogate.assimilation.filters.symmetric import SymmetricFilter
+from surrogate.assimilation.smoothers.base import Request
+from surrogate.assimilation.smoothers.rts import EnKS, EnRTS
+from surrogate.assimilation.variational.ienks import ienks
+from surrogate.assimilation.variational.spinup import ROWS, SpunUp
+from surrogate.assimilation.variational.var4d import var4d
+from surrogate.assimilation.variational.windows import Sliding, shares_left
 from surrogate.dynamics.scaling import Scaling
-from surrogate.statespace.covariance import Diagonal
+from surrogate.statespace.covariances.base import Diagonal
 from surrogate.statespace.operators import Function
 from tests.assimilation.test_exact_posterior import check
 from tests.linear_gaussian import exact_posterior, linear_problem, seeded
@@ -118,7 +118,9 @@ def test_the_ensemble_handed_on_has_seen_no_later_row(problem):
 
 def test_a_spin_up_at_full_rank_joins_the_rest_without_a_seam(monkeypatch):
     """Once a contraction has left one mode, two members lose nothing by taking over from four."""
-    monkeypatch.setattr("surrogate.assimilation.spinup.EnKFN", ETKF)  # Its inflation would be a difference.
+    monkeypatch.setattr(
+        "surrogate.assimilation.variational.spinup.EnKFN", ETKF
+    )  # Its inflation would be a difference.
     model, record = linear_problem(steps=2 * ROWS + 1, full=False)
     model.model_error = Diagonal(torch.zeros(3, dtype=torch.float64)).requires_grad_(False)
     model.dynamics.linear.data = torch.tensor([0.0, -0.5, -0.5], dtype=torch.float64).diag()

@@ -14,8 +14,8 @@ from torch.testing import assert_close
 import surrogate
 from benchmarks.common import learn, prepare
 from surrogate.cli.config import configure
-from surrogate.cli.training import train
 from surrogate.errors import DivergenceError, InputError
+from surrogate.jobs.training import train
 
 SMALL = ["model=l96", "model.size=6", "dynamics=physics", "data.steps=150", "data.noise=0.5"]
 JOINT = [*SMALL, "method=augmented", "dynamics.learn=[forcing]", "dynamics.guess={forcing:7}"]

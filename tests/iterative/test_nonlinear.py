@@ -11,18 +11,18 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from benchmarks.replicas import Replicas
-from surrogate.assimilation.ensemble import ETKF
 from surrogate.assimilation.estep import EStep
-from surrogate.assimilation.finite_size import EnKFN, FiniteSize
-from surrogate.assimilation.ienks import ienks
-from surrogate.assimilation.var4d import var4d
-from surrogate.data.twin import make_twin
-from surrogate.data.varying import Wave
+from surrogate.assimilation.filters.ensemble import ETKF
+from surrogate.assimilation.filters.finite_size import EnKFN, FiniteSize
+from surrogate.assimilation.variational.ienks import ienks
+from surrogate.assimilation.variational.var4d import var4d
+from surrogate.data.twin.experiment import make_twin
+from surrogate.data.twin.varying import Wave
 from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.lorenz import Lorenz96
 from surrogate.dynamics.systems.tracer import TracerLorenz96
-from surrogate.statespace.covariance import Diagonal
+from surrogate.statespace.covariances.base import Diagonal
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Function, Leading
 from surrogate.statespace.record import Record

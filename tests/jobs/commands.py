@@ -13,7 +13,7 @@ import numpy as np
 import torch
 import xarray as xr
 
-import surrogate.cli.training  # noqa: F401  (forks inherit the import)
+import surrogate.jobs.training  # noqa: F401  (forks inherit the import)
 from surrogate.cli import main
 
 

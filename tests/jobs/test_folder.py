@@ -10,10 +10,10 @@ import torch
 import xarray as xr
 
 import surrogate
-from surrogate.cli import checkpoints, results, training
-from surrogate.cli.monitor import Monitor
 from surrogate.errors import DivergenceError, InputError
-from surrogate.learning.em import EM
+from surrogate.jobs import checkpoints, results, training
+from surrogate.jobs.monitor import Monitor
+from surrogate.learning.em.learner import EM
 from surrogate.learning.learner import Learner
 from surrogate.runs.folder import STATE, RunFolder
 from tests.jobs.commands import assert_same_results, contents, refusal, run_forked, succeed
@@ -225,10 +225,10 @@ def test_a_lazy_record_and_an_analysis_in_chunks_give_the_same_files(monkeypatch
         "method.iterations=1",
     ]
     succeed(*keys, "method.refine=false", "out=whole")
-    monkeypatch.setattr("surrogate.data.record.LAZY_BYTES", 0)
+    monkeypatch.setattr("surrogate.data.io.series.LAZY_BYTES", 0)
     monkeypatch.setattr("surrogate.assimilation.spill.SPILL_BYTES", 0)
     monkeypatch.setattr(
-        "surrogate.cli.results.blocks", lambda n, _: [slice(k, k + 17) for k in range(0, n, 17)]
+        "surrogate.jobs.results.blocks", lambda n, _: [slice(k, k + 17) for k in range(0, n, 17)]
     )
     succeed(*keys, "method.refine=false", "out=chunked")
     xr.testing.assert_identical(*(xr.load_dataset(f"{name}/analysis.nc") for name in ("whole", "chunked")))

@@ -11,9 +11,9 @@ import torch
 
 from surrogate.cli.config import configure
 from surrogate.cli.problem import pose
-from surrogate.cli.results import final_passes
-from surrogate.cli.training import learner_for
 from surrogate.cli.usage import choices
+from surrogate.jobs.results import final_passes
+from surrogate.jobs.training import learner_for
 from tests.jobs.commands import assert_same_results, in_iteration, refusal, run_forked, succeed, write_table
 from tests.jobs.test_resume import JOBS
 
@@ -52,7 +52,7 @@ def test_when_one_of_two_processes_is_killed_the_job_ends_and_goes_on_to_the_res
 
 
 def test_a_worker_ends_with_the_process_that_started_it():
-    call = [sys.executable, "-m", "surrogate.cli.worker", Path("meeting").resolve(), "1", "2", "0"]
+    call = [sys.executable, "-m", "surrogate.jobs.worker", Path("meeting").resolve(), "1", "2", "0"]
     done = subprocess.run(call, cwd=ROOT, input=b"", capture_output=True, timeout=120)
     assert (done.returncode, done.stderr) == (1, b"")
 

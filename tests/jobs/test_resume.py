@@ -13,9 +13,9 @@ import pytest
 import surrogate
 from surrogate.cli import console
 from surrogate.cli.config import configure
-from surrogate.cli.training import train
 from surrogate.cli.usage import choices
 from surrogate.dynamics.systems.lorenz import Lorenz63
+from surrogate.jobs.training import train
 from tests.jobs.commands import (
     assert_same_results,
     contents,

@@ -10,14 +10,14 @@ from torch.testing import assert_close
 
 from benchmarks.common import horizon, learn, prepare
 from surrogate.assimilation.estep import EStep
-from surrogate.assimilation.smoothers import EnRTS
-from surrogate.assimilation.symmetric import SymmetricFilter
+from surrogate.assimilation.filters.symmetric import SymmetricFilter
+from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.errors import DivergenceError, InputError
-from surrogate.learning import newton
 from surrogate.learning.coordinates import Coordinates
-from surrogate.learning.em import EM
-from surrogate.learning.newton import Sensitivities
-from surrogate.statespace.covariance import Diagonal, Full
+from surrogate.learning.em.learner import EM
+from surrogate.learning.newton import quadratic as newton
+from surrogate.learning.newton.quadratic import Sensitivities
+from surrogate.statespace.covariances.base import Diagonal, Full
 from tests.linear_gaussian import exact_posterior, linear_problem, seeded
 
 
@@ -82,7 +82,7 @@ def test_the_information_is_the_same_when_summed_in_bands(monkeypatch):
     model, record = linear_problem(steps=150)
     results = []
     for band in (1000, 5):
-        monkeypatch.setattr("surrogate.learning.sensitivity.BAND", band)
+        monkeypatch.setattr("surrogate.learning.newton.sensitivity.BAND", band)
         estep = EStep(record, SymmetricFilter(3), EnRTS(), stride=50)
         found = Sensitivities(model, estep)
         estep.run(model, seeded(), visit=found)

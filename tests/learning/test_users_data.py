@@ -14,12 +14,12 @@ from benchmarks.common import prepare
 from benchmarks.real_data import write_lorenz
 from surrogate.cli.config import configure
 from surrogate.cli.problem import pose
-from surrogate.cli.training import learner_for
 from surrogate.dynamics.integrators import integrate
 from surrogate.dynamics.systems.lorenz import Lorenz63
 from surrogate.errors import DivergenceError, InputError
+from surrogate.jobs.training import learner_for
 from surrogate.learning.coordinates import Coordinates
-from surrogate.learning.newton import Quadratic, Sensitivities
+from surrogate.learning.newton.quadratic import Quadratic, Sensitivities
 from surrogate.learning.prior import WeightPrior
 
 

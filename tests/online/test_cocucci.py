@@ -5,7 +5,7 @@ import torch
 
 from benchmarks.cocucci import VARIANTS, band, estimate, twins
 from benchmarks.common import learn
-from surrogate.data.truth_noise import TruthNoise
+from surrogate.data.twin.noise import TruthNoise
 from surrogate.dynamics.systems.lorenz import Lorenz63, Lorenz96
 from surrogate.errors import InputError
 from tests.linear_gaussian import seeded

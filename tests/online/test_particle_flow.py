@@ -4,11 +4,11 @@ import pytest
 import torch
 
 from surrogate.assimilation.estep import EStep
-from surrogate.assimilation.particle_flow import VMPF
-from surrogate.assimilation.smoothers import EnKS, EnRTS
+from surrogate.assimilation.filters.particle_flow import VMPF
+from surrogate.assimilation.smoothers.rts import EnKS, EnRTS
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
-from surrogate.statespace.covariance import Diagonal
+from surrogate.statespace.covariances.base import Diagonal
 from surrogate.statespace.operators import Function
 from surrogate.statespace.record import Record, Row
 from tests.linear_gaussian import exact_posterior, linear_problem, seeded

@@ -8,17 +8,17 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from surrogate.assimilation.ensemble import ETKF, EnKF
 from surrogate.assimilation.estep import EStep
-from surrogate.assimilation.letkf import LETKF
-from surrogate.assimilation.particle_flow import VMPF
-from surrogate.assimilation.smoothers import EnRTS
-from surrogate.assimilation.symmetric import SymmetricFilter
+from surrogate.assimilation.filters.ensemble import ETKF, EnKF
+from surrogate.assimilation.filters.letkf import LETKF
+from surrogate.assimilation.filters.particle_flow import VMPF
+from surrogate.assimilation.filters.symmetric import SymmetricFilter
+from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.dynamics.grid import Grid
 from surrogate.errors import DivergenceError, InputError
-from surrogate.learning.online import Recursion, Settings, blocks_of
-from surrogate.learning.online_em import OnlineEM
-from surrogate.statespace.covariance import Diagonal
+from surrogate.learning.online.learner import OnlineEM
+from surrogate.learning.online.recursion import Recursion, Settings, blocks_of
+from surrogate.statespace.covariances.base import Diagonal
 from surrogate.statespace.operators import Leading
 from surrogate.statespace.record import Record, Row
 from tests.linear_gaussian import exact_posterior, linear_problem, seeded
@@ -57,7 +57,7 @@ def scalar_rows(steps, replicas, q=0.3, r=0.5):
 
 @pytest.mark.parametrize("memory", [None, 4])
 def test_the_recursion_is_the_one_written_out_for_a_scalar(memory, monkeypatch):
-    monkeypatch.setattr("surrogate.learning.online.STALE", 0)
+    monkeypatch.setattr("surrogate.learning.online.recursion.STALE", 0)
     model, rows = scalar_model(1.0, 0.5), scalar_rows(30, 1)
     model.obs_error.requires_grad_(False)
     mean, variance, q = model.initial_mean.item(), model.initial_error.dense().item(), 1.0

@@ -5,14 +5,14 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from surrogate.assimilation.ensemble import ETKF, EnKF
-from surrogate.assimilation.letkf import LETKF
-from surrogate.assimilation.particle_flow import VMPF
-from surrogate.assimilation.symmetric import SymmetricFilter
+from surrogate.assimilation.filters.ensemble import ETKF, EnKF
+from surrogate.assimilation.filters.letkf import LETKF
+from surrogate.assimilation.filters.particle_flow import VMPF
+from surrogate.assimilation.filters.symmetric import SymmetricFilter
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.scaling import Scaling
-from surrogate.learning.online import blocks_of
-from surrogate.learning.online_statistics import (
+from surrogate.learning.online.recursion import blocks_of
+from surrogate.learning.online.statistics import (
     ImportanceSampling,
     LocalSmoother,
     MomentSmoother,
@@ -134,7 +134,7 @@ def test_an_operator_given_as_a_function_has_the_same_statistics():
 
 
 def test_the_local_smoother_is_the_global_one_when_nothing_is_tapered(monkeypatch):
-    monkeypatch.setattr("surrogate.learning.online_statistics.PROBES", 20_000)
+    monkeypatch.setattr("surrogate.learning.online.statistics.PROBES", 20_000)
     model, record = linear_problem(size=4, observed=4, steps=5, full=False, uneven=True)
     model.observe = Leading(4, 4)
     wanted = statistics(model, record, SymmetricFilter(4), MomentSmoother(), False)

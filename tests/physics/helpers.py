@@ -3,7 +3,7 @@ from pathlib import Path
 from surrogate.cli.config import configure
 from surrogate.cli.problem import pose
 from surrogate.cli.summary import metrics_of
-from surrogate.cli.training import learner_for
+from surrogate.jobs.training import learner_for
 from surrogate.runs.surrogate import settle_walks
 
 EXAMPLES = Path(__file__).parents[2] / "examples"

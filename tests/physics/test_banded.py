@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from surrogate.dynamics.grid import Grid
-from surrogate.statespace.structures import structured
+from surrogate.statespace.covariances.structures import structured
 
 
 def banded(size, periodic, structure="banded"):

@@ -9,8 +9,8 @@ import torch
 from scipy.integrate import solve_ivp
 
 import surrogate
-from surrogate.cli.training import learner_for
 from surrogate.errors import InputError
+from surrogate.jobs.training import learner_for
 from surrogate.statespace.augmented import Augmented
 from tests.physics.helpers import EXAMPLES, fitted, posed
 

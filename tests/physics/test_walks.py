@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 import surrogate
 from surrogate.cli.opening import subject_of
 from surrogate.evaluation.profiles import knobs
-from surrogate.statespace.blocks import Blocks
-from surrogate.statespace.covariance import Diagonal, Full
+from surrogate.statespace.covariances.base import Diagonal, Full
+from surrogate.statespace.covariances.blocks import Blocks
 from tests.physics.helpers import fitted
 
 

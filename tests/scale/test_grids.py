@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.integrate import solve_ivp
 
 from benchmarks.common import learn, prepare
-from surrogate.data.twin import attractor_states
+from surrogate.data.twin.experiment import attractor_states
 from surrogate.dynamics.systems.kuramoto import KuramotoSivashinsky
 from surrogate.dynamics.systems.plane import Lorenz96Plane
 from surrogate.errors import InputError

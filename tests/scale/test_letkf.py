@@ -6,23 +6,23 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from surrogate.assimilation.ensemble import ETKF
 from surrogate.assimilation.estep import EStep
-from surrogate.assimilation.letkf import LETKF, inverse_root
-from surrogate.assimilation.patches import LocalMatrix, Patches
-from surrogate.assimilation.smoothers import EnKS, EnRTS
-from surrogate.assimilation.symmetric import SymmetricFilter
+from surrogate.assimilation.filters.ensemble import ETKF
+from surrogate.assimilation.filters.letkf import LETKF, inverse_root
+from surrogate.assimilation.filters.symmetric import SymmetricFilter
+from surrogate.assimilation.localization.patches import LocalMatrix, Patches
+from surrogate.assimilation.smoothers.rts import EnKS, EnRTS
 from surrogate.dynamics.base import Frame
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.monomials import Linear
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
-from surrogate.learning.newton import Sensitivities
-from surrogate.statespace.covariance import Diagonal, Full
+from surrogate.learning.newton.quadratic import Sensitivities
+from surrogate.statespace.covariances.base import Diagonal, Full
+from surrogate.statespace.covariances.stationary import Stationary
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Leading, Matrix
 from surrogate.statespace.record import Record
-from surrogate.statespace.stationary import Stationary
 from surrogate.statespace.taper import distances, gaspari_cohn
 from tests.linear_gaussian import exact_posterior, seeded
 

@@ -1,0 +1,1 @@
+"""Ensemble and particle filters."""

@@ -1,0 +1,1 @@
+"""Local analyses on a grid."""

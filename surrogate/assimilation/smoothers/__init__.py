@@ -1,0 +1,1 @@
+"""Ensemble Kalman smoothers, by moments and by members."""

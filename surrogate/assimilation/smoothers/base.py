@@ -1,0 +1,69 @@
+"""What a smoother is, and what it returns for one window."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from surrogate.assimilation.filters.base import Filter
+from surrogate.statespace.model import StateSpaceModel
+from surrogate.statespace.record import Window
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is wanted from a pass beyond means, variances and statistics."""
+
+    members: int = 0
+    """The size of the posterior ensembles of transitions; zero for none."""
+    handover: int | None = None
+    """The row whose analysis ensemble will start the next segment."""
+    spreads: bool = False
+    """Whether the variances are for the user, and so worth more work where they are simulated."""
+
+
+@dataclass
+class Smoothed:
+    """Arrays are (time, batch, ...). Statistics are float64 sums over the scored rows, (batch, ...)."""
+
+    mean: Tensor
+    variance: Tensor
+    filter_mean: Tensor
+    log_likelihood: Tensor
+    """(time, batch)."""
+    model_scatter: Tensor | None = None
+    """Σ E[η ηᵀ] / gap, in the form that Q's ``maximize`` takes. None where Q is not learned."""
+    obs_scatter: Tensor | None = None
+    """Σ E[ε εᵀ], likewise. The errors of missing values count as unknowns."""
+    initial_covariance: Tensor | None = None
+    """(batch, state, state) at the first row, where the initial covariance is learned."""
+    pairs: tuple[Tensor, Tensor] | None = None
+    """(time, batch, member, state) members before and after the transition into each row."""
+    handover: Tensor | None = None
+    tape: Any = None
+    """The linearized filter, where the smoother keeps one: see ``adjoint.Tape``."""
+
+
+class Smoother(ABC):
+    """A way to estimate each state from the observations before and after it."""
+
+    warm_up = 0
+    """The fewest rows of overlap between segments that it needs."""
+
+    @abstractmethod
+    def smooth(
+        self,
+        model: StateSpaceModel,
+        filter: Filter,
+        window: Window,
+        ensemble: Tensor,
+        generator: torch.Generator,
+        request: Request,
+    ) -> Smoothed:
+        """Smooth a window, from the ensemble of the state at its first row."""
+
+    def keeps_tape(self, filter: Filter) -> bool:
+        """Whether its results carry the linearized filter, which the refinement of EM needs."""
+        return False

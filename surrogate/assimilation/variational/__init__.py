@@ -1,0 +1,1 @@
+"""Iterative smoothers: the IEnKS and 4D-Var."""

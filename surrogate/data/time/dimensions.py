@@ -1,0 +1,115 @@
+"""Which dimension of a labelled array is the time, and the times along it."""
+
+import warnings
+from typing import Any
+
+import cftime
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from surrogate.data.io.series import Options, Origin, listed, pick, stem
+from surrogate.data.io.tables.numbers import parse_columns
+from surrogate.data.time import calendars
+from surrogate.data.time.columns import is_time_name
+from surrogate.data.time.stamps import Times, read_times
+from surrogate.errors import InputError
+
+
+def find_time(dataset: xr.Dataset, source: str, options: Options) -> tuple[xr.Dataset, str, str | None]:
+    """The dataset, its time dimension, and the variable that holds the times if there is one."""
+    dims = [str(dim) for dim in dataset.dims]
+    vectors = [str(name) for name, array in dataset.variables.items() if array.ndim == 1]
+    if options.time:
+        wanted = options.time[0]
+        if isinstance(wanted, int):
+            dims = [str(dim) for dim in max(dataset.data_vars.values(), key=lambda array: array.size).dims]
+        name = pick(
+            [wanted], dims if isinstance(wanted, int) else list(dict.fromkeys(dims + vectors)), "time", source
+        )[0]
+        if name not in dims:
+            return dataset, str(dataset[name].dims[0]), name
+    scores: dict[str, float] = {name: is_time(dataset[name]) for name in vectors if name != options.series}
+    scores = {name: score + 0.5 * (name in dims) for name, score in scores.items() if score}
+    if options.time:
+        stamps = (
+            name
+            if name in vectors
+            else max((n for n in scores if dataset[n].dims == (name,)), key=scores.__getitem__, default=None)
+        )
+        return dataset, name, stamps
+    if scores:
+        best = max(scores, key=lambda name: (dataset[name].size > 1, scores[name]))
+        return dataset, str(dataset[best].dims[0]), best if options.time is None else None
+    for dim in [dim for dim in dims if _is_time_word(dim)][:1]:
+        return dataset, dim, None
+    for name in [str(n) for n in dataset.coords if dataset[n].ndim == 0 and is_time(dataset[n]) > 1][:1]:
+        return dataset.expand_dims(name), name, name
+    if len(dims) == 1 or "dim_0" in dims:
+        dim = "dim_0" if "dim_0" in dims else dims[0]
+        return dataset, dim, dim if dim in vectors and options.time is None else None
+    sizes = listed(f"{dim} ({size})" for dim, size in dataset.sizes.items()) or "none"
+    raise InputError(
+        f"{source}: which dimension is the time is not evident, among {sizes}. Name it with data.time=..."
+    )
+
+
+def is_time(array: xr.DataArray) -> int:
+    """How strongly a variable is marked as the time: 0 for not at all."""
+    attrs = array.attrs
+    dated = array.dtype.kind == "M" or " since " in str(attrs.get("units", ""))
+    dated = dated or (
+        array.dtype.kind == "O" and array.size > 0 and isinstance(array.values.flat[0], cftime.datetime)
+    )
+    marked = str(attrs.get("axis", "")).upper() == "T" or attrs.get("standard_name") == "time"
+    named = _is_time_word(str(array.name)) and (array.name != "t" or array.name in array.coords)
+    return 2 * dated + 2 * marked + named + (stem(array.name) == "time") if dated or marked or named else 0
+
+
+def _is_time_word(name: str) -> bool:
+    return is_time_name(name) or stem(name) in ("t", "nt", "ntime", "timecounter", "step", "timestep")
+
+
+def decode_times(array: xr.DataArray, origin: Origin, options: Options, notes: list[str]) -> Times:
+    values, units = array.values, str(array.attrs.get("units", ""))
+    if values.dtype.kind in "SUT":
+        values = np.array([v.decode() if isinstance(v, bytes) else str(v) for v in values], dtype=object)
+    column = parse_columns([str(array.name)], [values], Options())[0]
+    for row in np.flatnonzero(column.empty | (np.abs(column.numbers) > 1e30))[:1]:
+        raise InputError(
+            f"{origin.at(row)}: {array.name} is missing. The file may be truncated; drop that row."
+        )
+    unit, since, start = units.partition(" since ")
+    if since and values.dtype.kind in "iuf":
+        try:
+            return Times(_since(values, unit, start, str(array.attrs.get("calendar", "standard")).lower()))
+        except (ValueError, OverflowError):
+            notes.append(f"The time units '{units}' give no dates, so the times stay numbers.")
+    times = read_times([column], origin, options, notes)
+    return (
+        times
+        if calendars.is_dated(times.values)
+        else Times(times.values, calendars.unit_named(unit) or times.unit)
+    )
+
+
+def _since(values: NDArray[Any], unit: str, start: str, calendar: str) -> NDArray[Any]:
+    """CF times as dates, including the months and years that CF leaves undefined."""
+    coarse = calendars.unit_named(unit) in calendars.MONTHS
+    calendar = {"360": "360_day", "365": "noleap"}.get(calendar, calendar)
+    attrs = {"units": f"{'days' if coarse else unit.lower()} since {start}", "calendar": calendar}
+    with warnings.catch_warnings(action="ignore"):
+        numbers = (
+            np.zeros(len(values))
+            if coarse
+            else values.astype(float if values.dtype.kind == "f" else np.int64)
+        )
+        dates = xr.decode_cf(xr.Dataset({"dates": ("row", numbers, attrs)}))["dates"].values
+    if dates.dtype.kind == "M":
+        dates = (dates + np.timedelta64(500, "ns")).astype("M8[us]")
+    if not coarse:
+        return dates
+    months = values.astype(float) * calendars.MONTHS[calendars.unit_named(unit)]
+    return calendars.advance(
+        dates, np.where(np.abs(months - months.round()) < 0.02, months.round(), months), "month"
+    )

@@ -1,0 +1,1 @@
+"""Twin experiments: observations made from a known system."""

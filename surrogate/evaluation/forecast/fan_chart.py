@@ -1,0 +1,63 @@
+"""The picture of a forecast: a fan chart, or maps of the mean and the spread."""
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from surrogate.data.time.calendars import show
+from surrogate.evaluation.report.drawing import (
+    BLUE,
+    INK,
+    fields_of,
+    gallery,
+    legend,
+    limits,
+    numeric,
+    panels,
+    text,
+)
+
+
+def draw_forecast(figure: Figure, forecast: xr.Dataset, past: xr.DataArray) -> None:
+    """``past`` holds the observations that lead up to the forecast."""
+    if next(iter(fields_of(past).values())).ndim == 1:
+        _fans(figure, forecast, past)
+    else:
+        _maps(figure, forecast)
+
+
+def _fans(figure: Figure, forecast: xr.Dataset, past: xr.DataArray) -> None:
+    seen, ahead = fields_of(past), numeric(forecast["time"])
+    means, bands, states = (
+        fields_of(forecast[name]) for name in ("observed_mean", "observed_quantiles", "quantiles")
+    )
+    all_axes = panels(figure, len(seen), columns=1 if len(seen) < 4 else 2, height=1.7)
+    for axes, name in zip(all_axes, seen, strict=False):
+        before, band = numeric(past["time"]), bands[name].values
+        axes.plot(before, seen[name], ".", color=INK, markersize=3.5, label="observed")
+        axes.plot(before, seen[name], color=INK, linewidth=0.5, alpha=0.4)
+        axes.plot(ahead, means[name], color=BLUE, marker="." if len(ahead) < 4 else "", label="mean")
+        for i, alpha, label in ((1, 0.3, "50 %"), (0, 0.15, "90 % of observations")):
+            width = 6 * (len(ahead) == 1)  # One step has no area to fill.
+            axes.fill_between(
+                ahead, band[:, i], band[:, -1 - i], color=BLUE, alpha=alpha, lw=width, label=label
+            )
+        if name in states:
+            edges = axes.plot(ahead, states[name].values[:, [0, -1]], ":", color=BLUE, linewidth=1)
+            edges[0].set_label("90 % of the true state")
+        axes.set_title(text(name))
+    legend(figure, all_axes[0])
+
+
+def _maps(figure: Figure, forecast: xr.Dataset) -> None:
+    rows, spreads = [], fields_of(forecast["observed_spread"])
+    for name, mean in fields_of(forecast["observed_mean"]).items():
+        row = []
+        for label, array in (("mean", mean), ("spread of observations", spreads[name])):
+            title = f"{text(name)}, {label}"
+            if array.ndim == 2:
+                row.append((title, array.T, limits(array)))
+                continue
+            for k in sorted({0, len(array) - 1}):
+                row.append((f"{title}\n{show(forecast['time'].values[k])}", array[k], limits(array)))
+        rows += [row] if len(row) == 2 else [row[:2], row[2:]]
+    gallery(figure, rows)

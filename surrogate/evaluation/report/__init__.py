@@ -1,0 +1,1 @@
+"""Figures, the verdict and the page that holds them."""

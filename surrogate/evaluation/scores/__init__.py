@@ -1,0 +1,1 @@
+"""Forecast skill, baselines, free runs and Lyapunov exponents."""

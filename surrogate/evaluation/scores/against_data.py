@@ -1,0 +1,103 @@
+"""The surrogate beside observations, where there is no truth."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from surrogate.data.observations import Observations
+from surrogate.errors import DivergenceError
+from surrogate.evaluation.assessment import Assessment
+from surrogate.evaluation.forecast.ensembles import Members, Tracker
+from surrogate.evaluation.scores.baselines import Baselines
+from surrogate.evaluation.scores.free_runs import LongRun, power_spectrum, run_count, sampled_entries, spectra
+from surrogate.evaluation.scores.hindcast import Hindcast
+from surrogate.evaluation.scores.lyapunov import Plan, lyapunov_spectrum
+from surrogate.evaluation.scores.tangents import Flow
+from surrogate.evaluation.subject import Subject
+from surrogate.statespace.record import Record
+
+MIN_STEPS, MAX_STEPS = 1000, 4096
+
+
+def score_forecasts(
+    subject: Subject,
+    training: Record,
+    record: Record,
+    first: int,
+    leads: int,
+    members: int,
+    generator: torch.Generator,
+) -> Assessment:
+    """Forecasts from the rows of ``record`` from ``first`` on, against baselines fitted to ``training``."""
+    baselines = Baselines(training, subject.observed_scaling)
+    try:
+        hindcast = Hindcast(subject, record, baselines, first, leads, members, generator)
+    except DivergenceError as error:
+        return Assessment(notes=[f"No forecast could be scored, since the filter cannot start. {error}"])
+    if (scores := hindcast.scores()) is None:
+        return Assessment(notes=["No forecast could be scored: too few observations are held out."])
+    found = Assessment({"forecasts": scores}, innovations=np.concatenate(hindcast.innovations))
+    if subject.observed_layout.grid is not None:
+        label = subject.observed_layout.label
+        found.site_errors = {name: label(hindcast.site_rmse(name)) for name in ("surrogate", "persistence")}
+    if scores["origins"] < scores["possible_origins"]:
+        found.notes.append(
+            f"Of {scores['possible_origins']} possible origins, {scores['origins']} in evenly spaced "
+            "stretches were scored. Fewer steps or members allow more."
+        )
+    if not np.isin(record.gaps, (0, 1)).all():
+        found.notes.append(
+            "The times are uneven. Leads count rows, which the spectra and the linear baselines take as even."
+        )
+    return found
+
+
+def run_freely(
+    subject: Subject, observations: Observations, record: Record, generator: torch.Generator
+) -> Assessment:
+    """Simulate the longest series, with its gaps, inputs and missing values, and then again and again."""
+    space, layout, like = subject.space, subject.observed_layout, subject.like
+    begin, end = max(record.series(), key=lambda span: span[1] - span[0])
+    origin = begin + min(50, (end - begin - 1) // 5)
+    end = min(end, origin + 1 + int(np.clip(8_000_000 // space.size, 50, MAX_STEPS)))
+    if end - origin < 2:
+        return Assessment()
+    try:
+        analysis = Tracker(subject, record, generator).at(begin, origin)
+    except DivergenceError as error:
+        return Assessment(notes=[f"No free run could be made, since the filter cannot start. {error}"])
+    starts = Members(subject, analysis, run_count(space.size), generator).states[0]
+    inputs = record.interval_inputs(torch.arange(origin + 1, end, device="cpu"))
+    gaps = record.gaps[origin + 1 : end].tolist()
+
+    def advance(x: Tensor, step: int) -> Tensor:
+        k = (step - 1) % len(gaps)
+        return space.sample_step(x, generator, None if inputs is None else inputs[k].to(like), gaps[k])
+
+    def view(x: Tensor) -> Tensor:
+        return space.observe(x) + space.obs_error.sample((len(x), layout.size), generator)
+
+    run = LongRun.of(advance, view, starts, max(MIN_STEPS, len(gaps)), layout)
+    data = record.read(origin, end).numpy()
+    sampled = data[:, sampled_entries(layout)]
+    segment = int(min(512, max(len(data) // 4, min(len(data), 32))))
+    densities = {
+        name: power_spectrum(samples, subject.interval * float(np.mean(gaps)), segment, np.isnan(sampled))
+        for name, samples in (("surrogate", run.samples[: len(data)]), ("data", sampled[:, None]))
+    }
+    found = Assessment(
+        {
+            "stability": run.stability(sampled),
+            "psd": spectra(densities, layout, subject.observed_scaling.scale),
+        }
+    )
+    shown = min(len(data), len(run.opening))
+    for name, values in (("data", data), ("surrogate", run.opening)):
+        restored = subject.observed_scaling.restore(torch.from_numpy(values[:shown]))
+        found.runs[name] = layout.label(restored, time=observations.times[origin : origin + shown])
+    if inputs is None:
+        flow = Flow.of_dynamics(subject.dynamics)
+        plan = Plan.affordable(subject.state_layout.size, flow.substeps, effort=0.03)
+        spectrum = lyapunov_spectrum(flow, subject.variables(starts), plan, subject.interval, generator)
+        found.results["lyapunov"] = {"surrogate": spectrum}
+    return found

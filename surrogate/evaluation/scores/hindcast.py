@@ -1,0 +1,186 @@
+"""Forecasts from the rows of a record, scored against the observations that followed."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from surrogate.evaluation.forecast.ensembles import Members, Tracker, crps, in_order, quantiles, warm_up_rows
+from surrogate.evaluation.scores.baselines import Array, Baselines
+from surrogate.evaluation.subject import Subject
+from surrogate.statespace.record import Record
+
+WORK = 1.5e8
+"""Origins × members × variables × leads. Past it, evenly spaced stretches of the record stand for all."""
+MAX_ORIGINS = 10_000
+STRETCHES = 4
+BATCH_VALUES = 150_000
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The filter starts at ``start``; rows ``first:last`` are origins; their series ends before ``stop``."""
+
+    start: int
+    first: int
+    last: int
+    stop: int
+
+
+def stretches(record: Record, first: int, limit: int, warm_up: int) -> list[Stretch]:
+    """Every row from ``first`` on that another follows in its series; or about ``limit`` of them."""
+    origins = first + np.flatnonzero(record.gaps[first + 1 :] > 0)
+    if len(origins) > limit:
+        length, warm_up = limit // STRETCHES, warm_up // STRETCHES
+        starts = np.linspace(0, len(origins) - length, STRETCHES).astype(int)
+        origins = origins[(starts[:, None] + np.arange(length)).ravel()]
+    edges = np.array([*np.flatnonzero(record.gaps == 0), len(record)])
+    found = []
+    for run in np.split(origins, np.flatnonzero(np.diff(origins) > 1) + 1) if len(origins) else []:
+        series = np.searchsorted(edges, run[0], side="right")
+        bounds = max(edges[series - 1], run[0] - warm_up), run[0], run[-1] + 1, edges[series]
+        found.append(Stretch(*map(int, bounds)))
+    return found
+
+
+class Hindcast:
+    """Sums of scores by lead and observed entry, for the surrogate and the baselines on the same cases."""
+
+    def __init__(
+        self,
+        subject: Subject,
+        record: Record,
+        baselines: Baselines,
+        first: int,
+        leads: int,
+        members: int,
+        generator: torch.Generator,
+    ) -> None:
+        self.subject, self.record, self.baselines, self.generator = subject, record, baselines, generator
+        limit = int(np.clip(WORK / (members * subject.space.size * leads), 24, MAX_ORIGINS))
+        plan = stretches(record, first, limit, warm_up_rows(subject))
+        self.leads = min(leads, max((part.stop - 1 - part.first for part in plan), default=0))
+        self.members, self.tracker = members + members % 2, Tracker(subject, record, generator)
+        self.origins, self.lost = 0, 0
+        self.possible = int(np.count_nonzero(record.gaps[first + 1 :]))
+        self.sums: dict[str, Array] = defaultdict(
+            lambda: np.zeros((self.leads, subject.observed_layout.size))
+        )
+        self.innovations: list[Array] = []
+        """(row, observed) one-step errors over their predicted standard deviations; NaN between stretches."""
+        for part in plan:
+            self._score_stretch(part)
+        self.restarts = sum(row >= first for row in self.tracker.restarts)
+
+    def _score_stretch(self, part: Stretch) -> None:
+        values = self.record.read(part.start, min(part.last + self.leads, part.stop)).numpy()
+        filled = self.baselines.carried_forward(values)
+        analyses = islice(self.tracker.analyses(part.start, part.last), part.first - part.start, None)
+        batch = max(1, BATCH_VALUES // (self.members * self.subject.space.size))
+        for first in range(part.first, part.last, batch):
+            origins = np.arange(first, min(first + batch, part.last))
+            ensembles = torch.cat(list(islice(analyses, len(origins))))
+            members = Members(self.subject, ensembles, self.members, self.generator)
+            self._score_batch(part, origins, members, values, filled)
+            self.origins, self.lost = self.origins + len(origins), self.lost + int(members.lost.sum())
+        self.innovations.append(np.full_like(values[:1], np.nan))
+
+    def _score_batch(
+        self, part: Stretch, origins: NDArray[np.intp], members: Members, values: Array, filled: Array
+    ) -> None:
+        scaling, like = self.subject.observed_scaling, self.subject.like
+        targets = origins + np.arange(1, min(self.leads, part.stop - 1 - origins[0]) + 1)[:, None]
+        inside, targets = targets < part.stop, np.minimum(targets, part.stop - 1)
+        inputs = self.record.interval_inputs(torch.from_numpy(targets))
+        known = [None] * len(targets) if inputs is None else list(inputs.numpy())
+        others = self.baselines.forecasts(filled, origins - part.start, known)
+        for lead, (rows, forecasts) in enumerate(zip(targets, others, strict=True)):
+            gaps = self.record.gaps[rows] * inside[lead]
+            gap = 1.0 if (gaps == 1).all() else like.new_tensor(gaps)[:, None, None]
+            members.advance(None if inputs is None else inputs[lead, :, None].to(like), gap)
+            predicted = members.observations().double().cpu()
+            observed = np.where(inside[lead, :, None], values[rows - part.start], np.nan)
+            if lead == 0:
+                self.innovations.append(_innovations(predicted.numpy(), observed))
+            observed = scaling.restore(torch.from_numpy(observed)).numpy()
+            self._add(lead, in_order(scaling.restore(predicted)), forecasts, observed)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _add(self, lead: int, ordered: Array, forecasts: dict[str, Array], observed: Array) -> None:
+        low, high = np.moveaxis(quantiles(ordered, [0.05, 0.95]), -1, 0)
+        means = {"surrogate": ordered.mean(-1), **forecasts}
+        scores = {name: (mean - observed) ** 2 for name, mean in means.items()}
+        scores |= {"crps": crps(ordered, observed), "covered": (low <= observed) & (observed <= high)}
+        for name, score in {**scores, "cases": 1}.items():
+            self.sums[name][lead] += np.where(np.isnan(observed), 0, score).sum(0)
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def scores(self) -> dict[str, Any] | None:
+        """Lists run over the leads, and are NaN where there is no case. None if there is none at all."""
+        if not self.sums["cases"].any():
+            return None
+        layout, labels = self.subject.observed_layout, {"surrogate": "surrogate", **self.baselines.labels}
+        sums = {
+            name: total.reshape(self.leads, -1, layout.sites).sum(-1) for name, total in self.sums.items()
+        }
+        cases, variance = sums["cases"], self.baselines.variance.reshape(-1, layout.sites).mean(-1)
+        # A constant variable has no scale by which to join the others.
+        weight = np.where(variance > 0, 1 / variance, 0)
+        counted = (cases * (variance > 0)).sum(1)
+
+        def by_variable(values: Array) -> dict[str, Any]:
+            return dict(zip(layout.fields, values.T, strict=True))
+
+        return {
+            "origins": self.origins,
+            "possible_origins": self.possible,
+            "members": self.members,
+            "members_lost": self.lost,
+            "filter_restarts": self.restarts,
+            "leads": list(range(1, self.leads + 1)),
+            "labels": labels,
+            "nrmse": {name: np.sqrt(sums[name] @ weight / counted) for name in labels},
+            "pooled_rmse": {name: np.sqrt(sums[name].sum(1) / cases.sum(1)) for name in labels},
+            "pooled_coverage": sums["covered"].sum(1) / cases.sum(1),
+            "rmse": {name: by_variable(np.sqrt(sums[name] / cases)) for name in labels},
+            "crps": by_variable(sums["crps"] / cases),
+            "coverage": by_variable(sums["covered"] / cases),
+            "cases": by_variable(cases.astype(int)),
+            "innovations": _innovation_checks(np.concatenate(self.innovations), layout.fields),
+        }
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def site_rmse(self, name: str) -> Array:
+        """(observed,) at the first lead."""
+        return np.sqrt(self.sums[name][0] / self.sums["cases"][0])
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _innovations(predicted: Array, observed: Array) -> Array:
+    # A variance from n pairs makes the squared ratio too large by n / (n - 2), as in Student's t.
+    pairs = predicted.shape[1] / 2
+    ratios = (observed - predicted.mean(1)) / np.sqrt(predicted.var(1) * pairs / (pairs - 2))
+    return np.where(np.isfinite(ratios), ratios, np.nan)
+
+
+def _innovation_checks(innovations: Array, fields: tuple[str, ...]) -> dict[str, Any]:
+    """A sound model's have mean 0 and standard deviation 1, and no correlation from one row to the next."""
+
+    def mean(values: Array) -> float:
+        return np.nansum(values) / np.isfinite(values).sum()
+
+    def checks(values: Array) -> dict[str, float]:
+        centred = values - mean(values)
+        return {
+            "count": int(np.isfinite(values).sum()),
+            "mean": mean(values),
+            "std": np.sqrt(mean(centred**2)),
+            "autocorrelation": mean(centred[1:] * centred[:-1]) / mean(centred**2),
+        }
+
+    parts = np.split(innovations, len(fields), axis=1)
+    return {**checks(innovations), "variables": dict(zip(fields, map(checks, parts), strict=True))}

@@ -1,0 +1,88 @@
+"""The Lyapunov spectrum, by the QR method on several trajectories at once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from surrogate.evaluation.scores.tangents import Flow, cheapest
+from surrogate.statespace.linalg import diagonal, normal
+
+FULL_SIZE = 64
+"""Past this many variables only the leading exponents are found."""
+LEADING = 8
+
+
+@dataclass(frozen=True)
+class Plan:
+    exponents: int
+    runs: int
+    steps: int
+    burn_in: int
+
+    @classmethod
+    def affordable(cls, size: int, substeps: int = 1, effort: float = 1.0, slowness: float = 1.0) -> "Plan":
+        """A few seconds at an ``effort`` of one. ``slowness`` lengthens the runs where steps are short."""
+        exponents = size if size <= FULL_SIZE else LEADING
+        runs = int(np.clip(100_000 * min(effort, 1) // (exponents * size), 2, 128 if size < 16 else 64))
+        work = effort * (1.3e8 if size <= FULL_SIZE else 3e7) / (runs * exponents * size * substeps)
+        steps = int(
+            np.clip(work, 250, max(250, 1300 * (effort / substeps) ** 0.5)) * np.clip(slowness, 1, 10)
+        )
+        return cls(exponents, runs, steps, int(min(200 * max(slowness, 1), steps // 3)))
+
+
+@torch.no_grad()
+def lyapunov_spectrum(
+    flow: Flow, starts: Tensor, plan: Plan, interval: float, generator: torch.Generator
+) -> dict[str, Any] | None:
+    """Exponents per unit of time, with the standard errors of their means over runs. None if all blow up.
+
+    With M_k Q_{k-1} = Q_k R_k for the Jacobians M_k, λ_i = Σ_k log |R_k[i, i]| / (steps · interval).
+    """
+    x = starts[: plan.runs]
+    tangents, method = cheapest(flow, x, plan.exponents, plan.burn_in + plan.steps)
+    vectors = _orthonormal(normal((len(x), plan.exponents, x.shape[-1]), x, generator))[0]
+    sums, period, since = x.new_zeros(len(x), plan.exponents), 1, 0
+    for k, tangent in enumerate(tangents, 1 - plan.burn_in):
+        vectors, since = tangent(vectors), since + 1
+        if since >= period or k in (0, plan.steps):
+            vectors, growth = _orthonormal(vectors)
+            # A run that has left the finite numbers stays marked, during the burn-in too.
+            sums += growth * (k > 0)
+            if not (finite := growth.isfinite().all(-1)).any():
+                return None
+            # Factorize again before the vectors' lengths differ by more than e⁵.
+            spread = max(float(growth[finite].amax(-1).mean()), 0) - float(growth[finite].amin(-1).mean())
+            period, since = int(np.clip(5 * since / max(spread, 1e-9), 1, 12)), 0
+    rates = (sums[sums.isfinite().all(-1)] / (plan.steps * interval)).cpu().numpy()
+    order = np.argsort(-rates.mean(0))
+    exponents = rates.mean(0)[order]
+    return {
+        "exponents": exponents,
+        "errors": rates.std(0)[order] / np.sqrt(len(rates) - 1) if len(rates) > 1 else None,
+        "kaplan_yorke": kaplan_yorke(exponents, complete=plan.exponents == x.shape[-1]),
+        "complete": plan.exponents == x.shape[-1],
+        "jacobians": method,
+        "runs": len(rates),
+        "runs_lost": len(x) - len(rates),
+        "steps": plan.steps,
+    }
+
+
+def kaplan_yorke(exponents: ArrayLike, complete: bool = True) -> float | None:
+    """j + (λ₁ + ... + λ_j) / |λ_{j+1}|, for the last j whose sum is not negative; None if unknown."""
+    ordered = -np.sort(-np.asarray(exponents, dtype=float))
+    j = int((np.cumsum(ordered) >= 0).sum())
+    if j == len(ordered):
+        return float(j) if complete else None
+    return float(j + ordered[:j].sum() / -ordered[j])
+
+
+def _orthonormal(vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """Orthonormal rows, and the logarithm of the length that each had beyond those before it."""
+    basis, triangle = torch.linalg.qr(vectors.mT)
+    return basis.mT, diagonal(triangle).abs().clamp(min=torch.finfo(vectors.dtype).tiny).log()

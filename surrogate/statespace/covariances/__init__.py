@@ -1,0 +1,1 @@
+"""Error covariances, a module for each structure."""

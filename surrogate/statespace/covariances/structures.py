@@ -1,0 +1,47 @@
+"""From ``model_error.structure`` and ``obs_error.structure`` to a covariance."""
+
+from typing import Annotated, Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from surrogate.dynamics.grid import Grid
+from surrogate.errors import InputError
+from surrogate.statespace.covariances.banded import Banded, band
+from surrogate.statespace.covariances.base import Covariance, Diagonal, Full, variance_floor
+from surrogate.statespace.covariances.stationary import Stationary
+
+Structure = (
+    Literal["scalar", "field", "diagonal", "banded", "full", "smooth"]
+    | Annotated[str, Field(pattern=r"^banded:[1-9]\d*$")]
+)
+
+MAX_FULL_SIZE = 2000
+
+
+def structured(structure: Structure, variances: Tensor, scale: Tensor, grid: Grid | None) -> Covariance:
+    """A covariance of this structure, as near to the standardized ``variances`` as it allows.
+
+    ``scalar`` is one variance in the user's units, ``field`` one for each field on a grid. ``banded`` lets
+    next neighbours covary, and ``banded:2`` those up to two apart. ``smooth`` is correlated in space.
+    """
+    size = len(variances)
+    kind, _, width = structure.partition(":")
+    if kind == "smooth":
+        assert grid is not None
+        return Stationary(variances, grid)
+    if kind in ("banded", "full"):
+        if size > MAX_FULL_SIZE:
+            raise InputError(
+                f"A {kind} covariance of {size} variables is past the limit of {MAX_FULL_SIZE}. "
+                "Use structure=diagonal, field or scalar."
+            )
+        if kind == "full":
+            return Full(variances.diag_embed())
+        return Banded(variances.clamp(min=variance_floor(variances.dtype)), band(size, int(width or 1), grid))
+    per_group = {"scalar": size, "field": grid.sites if grid else 1, "diagonal": 1}[structure]
+    level = (variances * scale**2).view(-1, per_group).mean(-1).repeat_interleave(per_group)
+    return Diagonal(
+        level / scale**2 * (variances > 0), torch.arange(size, device=variances.device) // per_group
+    )
