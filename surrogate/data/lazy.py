@@ -78,7 +78,7 @@ class Stacked(LazyValues):
         return np.concatenate([piece.reshape(stop - start, -1) for piece in pieces], axis=1)
 
 
-class Arranged(LazyValues):
+class Reindexed(LazyValues):
     """Chosen rows of several arrays laid end to end, and chosen columns of each. Index -1 gives NaN."""
 
     def __init__(
@@ -101,7 +101,7 @@ class Arranged(LazyValues):
             for piece in blocks(len(mine), max(part.shape[1], len(columns))):
                 block = np.asarray(part[rows[mine[piece]] - self.starts[index]], dtype=float)[:, columns]
                 block[:, columns < 0] = np.nan
-                out[mine[piece]] = blank(block, self.codes)
+                out[mine[piece]] = masked(block, self.codes)
         return out
 
 
@@ -111,7 +111,7 @@ def blocks(rows: int, columns: int) -> Iterator[slice]:
     return (slice(start, min(start + length, rows)) for start in range(0, rows, length))
 
 
-def blank(values: NDArray[np.float64], codes: Sequence[float | str]) -> NDArray[np.float64]:
+def masked(values: NDArray[np.float64], codes: Sequence[float | str]) -> NDArray[np.float64]:
     """The values with NaN for the codes, even codes stored in single precision or, if huge, typed short."""
     for code in codes:
         if not isinstance(code, str):

@@ -1,6 +1,6 @@
-"""Rejecting isolated wild values, before any model has seen them (a Hampel filter).
+"""Rejecting isolated outliers, before any model has seen them (a Hampel filter).
 
-A value is wild if it lies far from the median of its four nearest observed neighbours in time, both for its
+A value is an outlier if it lies far from the median of its four nearest observed neighbours in time, both for its
 variable and for how much those neighbours differ. Peaks, steps and trends fail the second test, and stay.
 """
 
@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from surrogate.data.observations import Observations, series_rows
 from surrogate.errors import InputError
 
-# A spread from this quantile still holds with a few wild values in a hundred, and respects heavy tails.
-QUANTILE, ITS_NORMAL_VALUE = 0.85, 1.44
+# A spread from this quantile still holds with a few outliers in a hundred, and respects heavy tails.
+QUANTILE, NORMAL_QUANTILE = 0.85, 1.44
 
 
 def outlier_limits(
@@ -24,10 +24,10 @@ def outlier_limits(
     by_field = distance.reshape(rows, len(observations.layout.fields), -1).swapaxes(0, 1)
     limits = []
     for field in by_field:
-        # Most distances are zero in a record of rare events, which would make every event wild.
+        # Most distances are zero in a record of rare events, which would make every event an outlier.
         moving = field[field > 0]
         limits.append(
-            sigmas * float(np.quantile(moving, QUANTILE)) / ITS_NORMAL_VALUE if len(moving) else 1e300
+            sigmas * float(np.quantile(moving, QUANTILE)) / NORMAL_QUANTILE if len(moving) else 1e300
         )
     return limits
 
@@ -35,7 +35,7 @@ def outlier_limits(
 def reject_outliers(
     observations: Observations, limits: list[float] | None, log: NDArray[np.bool_], rows: int = 0
 ) -> Observations:
-    """The observations with wild values made missing, and a note that counts them.
+    """The observations with outliers made missing, and a note that counts them.
 
     The first ``rows`` are judged without the later ones.
     """
@@ -43,14 +43,14 @@ def reject_outliers(
         return observations
     distance, slack = _distances(observations, log, len(observations))
     distance[:rows], slack[:rows] = _distances(observations, log, rows)
-    wild = distance > np.maximum(np.repeat(limits, observations.layout.sites), slack)
-    counts = wild.sum(0).reshape(len(limits), -1).sum(1)
+    bad = distance > np.maximum(np.repeat(limits, observations.layout.sites), slack)
+    counts = bad.sum(0).reshape(len(limits), -1).sum(1)
     where = ", ".join(
         f"{n} in {name}" for name, n in zip(observations.layout.fields, counts, strict=True) if n
     )
     note = f"{counts.sum()} outliers were rejected{': ' * bool(where)}{where}."
     return replace(
-        observations, values=np.where(wild, np.nan, observations.values), notes=(*observations.notes, note)
+        observations, values=np.where(bad, np.nan, observations.values), notes=(*observations.notes, note)
     )
 
 

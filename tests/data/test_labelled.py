@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from surrogate.data import lazy
-from surrogate.data.io import series as record
+from surrogate.data.io import pooling
 from surrogate.data.io.reading import read
 from surrogate.data.layout import Layout
 from surrogate.data.summary import describe
@@ -172,7 +172,7 @@ def test_pickles_are_never_loaded(tmp_path):
 def test_a_lazy_record_equals_the_loaded_one(tmp_path, monkeypatch):
     sea().fillna(-999).isel(time=[5, 0, 1, 4, 2]).to_netcdf(tmp_path / "sea.nc")
     loaded = read(tmp_path / "sea.nc", missing=-999).values
-    monkeypatch.setattr(record, "LAZY_BYTES", 0)
+    monkeypatch.setattr(pooling, "LAZY_BYTES", 0)
     values = pickle.loads(pickle.dumps(read(tmp_path / "sea.nc", missing=-999).values))
     assert not isinstance(values, np.ndarray) and values.shape == (6, 11)
     assert np.isnan(values[3]).all()
@@ -183,7 +183,7 @@ def test_a_lazy_record_equals_the_loaded_one(tmp_path, monkeypatch):
 def test_a_long_record_is_never_loaded_whole(tmp_path, monkeypatch):
     values = np.random.default_rng(0).normal(size=(2000, 500))
     xr.DataArray(values, dims=["time", "x"], name="u").to_netcdf(tmp_path / "long.nc")
-    monkeypatch.setattr(record, "LAZY_BYTES", 10**6)
+    monkeypatch.setattr(pooling, "LAZY_BYTES", 10**6)
     monkeypatch.setattr(lazy, "_BLOCK_VALUES", 20_000)
     tracemalloc.start()
     found = read(tmp_path / "long.nc")

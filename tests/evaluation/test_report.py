@@ -11,7 +11,7 @@ import xarray as xr
 from surrogate.cli import console, evaluating
 from surrogate.cli.config import configure
 from surrogate.cli.opening import subject_of
-from surrogate.data.io import series as record
+from surrogate.data.io import pooling
 from surrogate.data.lazy import LazyValues
 from surrogate.errors import InputError
 from surrogate.evaluation.report import page as report
@@ -150,7 +150,7 @@ def test_a_large_grid_gets_maps_and_nothing_of_size_state_by_state(tmp_path, mon
 def test_a_long_lazy_record_is_sampled_and_never_read_whole(tmp_path, monkeypatch):
     values = random_walk(600, 2)
     xr.Dataset({"a": ("time", values[:, 0]), "b": ("time", values[:, 1])}).to_netcdf(tmp_path / "long.nc")
-    monkeypatch.setattr(record, "LAZY_BYTES", 0)
+    monkeypatch.setattr(pooling, "LAZY_BYTES", 0)
     monkeypatch.setattr(hindcast, "MAX_ORIGINS", 40)
     monkeypatch.setattr(hindcast, "warm_up_rows", lambda _: 80)
     model = make_run(tmp_path / "run", data__path=str(tmp_path / "long.nc"), **WALK)

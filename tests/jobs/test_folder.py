@@ -225,7 +225,7 @@ def test_a_lazy_record_and_an_analysis_in_chunks_give_the_same_files(monkeypatch
         "method.iterations=1",
     ]
     succeed(*keys, "method.refine=false", "out=whole")
-    monkeypatch.setattr("surrogate.data.io.series.LAZY_BYTES", 0)
+    monkeypatch.setattr("surrogate.data.io.pooling.LAZY_BYTES", 0)
     monkeypatch.setattr("surrogate.assimilation.spill.SPILL_BYTES", 0)
     monkeypatch.setattr(
         "surrogate.jobs.results.blocks", lambda n, _: [slice(k, k + 17) for k in range(0, n, 17)]

@@ -11,36 +11,37 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from surrogate.data.io.labelled import read_dataset
-from surrogate.data.io.series import UNNAMED_FIELD, Options, Record, check_shape, listed, pick, position, stem
-from surrogate.data.io.tables.columns import read_table, table_of
+from surrogate.data.io.limits import check_shape
+from surrogate.data.io.series import UNNAMED_FIELD, Options, RawSeries, listed, pick, position, stem
+from surrogate.data.io.tables.columns import frame_to_table, read_table
 from surrogate.data.time.columns import is_time_name
 from surrogate.errors import InputError
 
 
-def read_array(array: NDArray[Any], source: str, options: Options, notes: list[str]) -> list[Record]:
+def read_array(array: NDArray[Any], source: str, options: Options, notes: list[str]) -> list[RawSeries]:
     """(time,), (time, variable) or (time, y, x), unless ``time`` or ``series`` is the number of an axis."""
     if array.dtype.names and array.ndim == 1:
-        return read_table(table_of(pd.DataFrame(array), source, options), options, notes)
+        return read_table(frame_to_table(pd.DataFrame(array), source, options), options, notes)
     array = _real(array, source)
     if options.time and isinstance(options.time[0], str):
         if array.ndim != 2:
             raise InputError(f"{source} has no names, so data.time must be the number of an axis, from 0.")
         check_shape(source, *array.shape)
-        return read_table(table_of(pd.DataFrame(array), source, options), options, notes)
+        return read_table(frame_to_table(pd.DataFrame(array), source, options), options, notes)
     series = None if options.series is None else _axis(options.series, array, "series", source)
     time = _axis(options.time[0], array, "time", source) if options.time else int(series == 0)
     dims = _dims(array, time, series, source, options)
     if array.ndim == 2 and series is None and not options.time:
-        _check_upright(array, source, options, notes)
+        _check_orientation(array, source, options, notes)
     name = UNNAMED_FIELD if options.gridded or "y" in dims or "x" in dims else "x"
     if array.ndim == 1 or (name == "x" and array.size == array.shape[time]):
         name = "x0"
     dataset = xr.Dataset({name: (dims, array)})
     options = replace(options, time=("time",), series=None if series is None else "series")
-    return [replace(one, nameless=True) for one in read_dataset(dataset, source, options, notes)]
+    return [replace(one, unnamed=True) for one in read_dataset(dataset, source, options, notes)]
 
 
-def read_named(arrays: Mapping[str, Any], source: str, options: Options, notes: list[str]) -> list[Record]:
+def read_named(arrays: Mapping[str, Any], source: str, options: Options, notes: list[str]) -> list[RawSeries]:
     """Several arrays, of which one may be the time. It then shows which axis of the others is."""
     arrays = {name: np.asanyarray(array) for name, array in arrays.items()}
     if len(arrays) == 1 and not any(position(name, list(arrays)) == 0 for name in options.variables):
@@ -76,7 +77,7 @@ def read_named(arrays: Mapping[str, Any], source: str, options: Options, notes: 
             "of one length with data.variables=[...], and their times with data.time=..."
         )
     if not clock and axis is None and largest.ndim == 2:
-        _check_upright(largest, source, options, notes)
+        _check_orientation(largest, source, options, notes)
     if not asked and (left := [name for name in arrays if name not in (*timed, *inputs, clock)]):
         notes.append(f"Left out, as not observations in time: {listed(left)}.")
     dataset = xr.Dataset(coords={"time": arrays[clock]} if clock else {})
@@ -147,7 +148,7 @@ def _dims(array: NDArray[Any], time: int, series: int | None, source: str, optio
     return [known.get(axis, f"unit{axis}") for axis in range(array.ndim)]
 
 
-def _check_upright(array: NDArray[Any], source: str, options: Options, notes: list[str]) -> None:
+def _check_orientation(array: NDArray[Any], source: str, options: Options, notes: list[str]) -> None:
     rows, columns = array.shape
     if options.known and columns == options.known.size:
         return

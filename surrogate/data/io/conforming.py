@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from surrogate.data.io.pooling import match_columns, pool
-from surrogate.data.io.reading import checked_options, find_records
+from surrogate.data.io.reading import checked_options, read_series
 from surrogate.data.io.screening import screen
-from surrogate.data.io.series import UNNAMED_FIELD, Options, Origin, Record, pick
+from surrogate.data.io.series import UNNAMED_FIELD, Options, Origin, RawSeries, pick
 from surrogate.data.layout import Layout
-from surrogate.data.lazy import Arranged, LazyValues, blocks
+from surrogate.data.lazy import LazyValues, Reindexed, blocks
 from surrogate.data.observations import Observations, series_rows
 from surrogate.data.time import calendars
 from surrogate.data.time.axis import season_of
@@ -37,43 +37,43 @@ def conform(
     )
     notes: list[str] = []
     if isinstance(source, Observations):
-        records = _series_of(source, forcings)
+        raw = _series_of(source, forcings)
     else:
-        records = _found(source, layout, options, notes)
-    name = records[0].origin.name
+        raw = _read_for_model(source, layout, options, notes)
+    name = raw[0].origin.name
 
     columns, seen = [], False
-    for one in records:
+    for one in raw:
         if layout.grid is not None and one.layout.grid is None and layout.fields == (UNNAMED_FIELD,):
-            sites = list(range(one.layout.size)) if one.nameless else list(one.layout.fields)
+            sites = list(range(one.layout.size)) if one.unnamed else list(one.layout.fields)
             one.layout = Layout(layout.fields, Grid((len(sites),), (False,)), {"site": sites})
         columns.append(match_columns(one, layout, "the model", notes))
-        seen |= bool(screen(Arranged([one.values], columns[-1:]), layout, one.origin, options).any())
+        seen |= bool(screen(Reindexed([one.values], columns[-1:]), layout, one.origin, options).any())
         one.inputs = {key: one.inputs[pick([key], list(one.inputs), "inputs", name)[0]] for key in forcings}
         _convert_times(one, time_unit, notes)
     if not seen:
         raise InputError(f"{name} has no observations: every value that the model needs is missing.")
-    if records[0].times is None and season:
+    if raw[0].times is None and season:
         notes.append(f"{name} has no times, so the seasonal cycle starts afresh at its first row.")
-    result = pool(records, layout, columns, options, time_unit, notes)
+    result = pool(raw, layout, columns, options, time_unit, notes)
     if result.inputs is None:
         return result
     order = [result.input_names.index(name) for name in input_names]
     return replace(result, inputs=result.inputs[:, order], input_names=tuple(input_names))
 
 
-def _found(source: Any, layout: Layout, options: Options, notes: list[str]) -> list[Record]:
+def _read_for_model(source: Any, layout: Layout, options: Options, notes: list[str]) -> list[RawSeries]:
     if layout.grid is None or not options.grid:
         # The boundaries are the model's in any case: this only says whether there is a grid.
         options = replace(options, grid=("none" if layout.grid is None else "bounded",))
     if options.variables:
         with suppress(InputError):  # The newer file may lack some of the chosen variables.
-            return find_records(source, options, notes)
+            return read_series(source, options, notes)
     notes.clear()
-    return find_records(source, replace(options, variables=()), notes)
+    return read_series(source, replace(options, variables=()), notes)
 
 
-def _convert_times(one: Record, unit: str, notes: list[str]) -> None:
+def _convert_times(one: RawSeries, unit: str, notes: list[str]) -> None:
     if one.times is not None and calendars.is_dated(one.times):
         if not unit:
             raise InputError(
@@ -87,7 +87,7 @@ def _convert_times(one: Record, unit: str, notes: list[str]) -> None:
     one.unit = unit
 
 
-def _series_of(observations: Observations, forcings: Sequence[str]) -> list[Record]:
+def _series_of(observations: Observations, forcings: Sequence[str]) -> list[RawSeries]:
     """The series of a record, without the empty rows that were inserted for its own step."""
     names = list(observations.input_names)
     wanted = [names.index(name) for name in pick(forcings, names, "inputs", "The data")]
@@ -95,24 +95,24 @@ def _series_of(observations: Observations, forcings: Sequence[str]) -> list[Reco
         [~np.isnan(observations.values[rows]).all(1) for rows in blocks(*observations.values.shape)]
     )
     everything = np.arange(observations.layout.size)
-    records = []
+    raw = []
     for number, rows in enumerate(series_rows(observations.gaps)):
         if observations.timed and not wanted:
             rows = rows[filled[rows] | (rows == rows[0]) | (rows == rows[-1])]
         inputs = (
             {} if observations.inputs is None else {names[i]: observations.inputs[rows, i] for i in wanted}
         )
-        records.append(
-            Record(
+        raw.append(
+            RawSeries(
                 Origin("The data", rows, "row"),
-                Arranged([observations.values], [everything], rows),
+                Reindexed([observations.values], [everything], rows),
                 observations.layout,
                 observations.times[rows] if observations.timed else None,
                 "" if calendars.is_dated(observations.times) else observations.time_unit,
                 inputs,
                 observations.series_names[number] if observations.series_names else "",
-                nameless=observations.layout.fields == tuple(f"x{i}" for i in everything),
+                unnamed=observations.layout.fields == tuple(f"x{i}" for i in everything),
                 on_disk=isinstance(observations.values, LazyValues),
             )
         )
-    return records
+    return raw

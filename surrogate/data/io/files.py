@@ -20,15 +20,8 @@ import xarray as xr
 
 from surrogate.data.io.arrays import read_array, read_named
 from surrogate.data.io.labelled import read_dataset
-from surrogate.data.io.series import (
-    MAX_LOADED_BYTES,
-    MAX_TEXT_BYTES,
-    Options,
-    Record,
-    check_size,
-    listed,
-    pick,
-)
+from surrogate.data.io.limits import MAX_LOADED_BYTES, MAX_TEXT_BYTES, check_size
+from surrogate.data.io.series import Options, RawSeries, listed, pick
 from surrogate.data.io.tables.columns import read_table
 from surrogate.data.io.tables.headers import find_table
 from surrogate.data.io.tables.text import read_text
@@ -72,7 +65,7 @@ def find_files(pattern: str | os.PathLike[str]) -> list[Path]:
     raise InputError(f"{text} does not exist. {hint if hint.startswith('Did') else 'Check data.path.'}")
 
 
-def read_file(path: Path, options: Options, notes: list[str]) -> list[Record]:
+def read_file(path: Path, options: Options, notes: list[str]) -> list[RawSeries]:
     source = str(path)
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
@@ -110,7 +103,7 @@ def read_file(path: Path, options: Options, notes: list[str]) -> list[Record]:
     return _read_bytes(content, source, options, notes)
 
 
-def _read_bytes(content: bytes, source: str, options: Options, notes: list[str]) -> list[Record]:
+def _read_bytes(content: bytes, source: str, options: Options, notes: list[str]) -> list[RawSeries]:
     check_size(source, len(content), MAX_TEXT_BYTES, "bytes of text", _USE_NETCDF)
     return read_table(read_text(content, source, options, notes), options, notes)
 
@@ -173,7 +166,7 @@ def _classic_size(file: Any) -> int:
     return size
 
 
-def _read_zarr(path: Path, options: Options, notes: list[str]) -> list[Record]:
+def _read_zarr(path: Path, options: Options, notes: list[str]) -> list[RawSeries]:
     import zarr
 
     source = str(path)
@@ -226,7 +219,7 @@ def _open_mat(path: Path) -> dict[str, Any]:
     return dict(flattened({name: value for name, value in found.items() if not name.startswith("__")}))
 
 
-def _read_zip(path: Path, options: Options, notes: list[str]) -> list[Record]:
+def _read_zip(path: Path, options: Options, notes: list[str]) -> list[RawSeries]:
     source = str(path)
     with _opening(source, f"{path.suffix or 'zip'} file"), zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
@@ -251,7 +244,7 @@ def _read_zip(path: Path, options: Options, notes: list[str]) -> list[Record]:
     )
 
 
-def _read_workbook(path: Path, options: Options, notes: list[str]) -> list[Record]:
+def _read_workbook(path: Path, options: Options, notes: list[str]) -> list[RawSeries]:
     import openpyxl
 
     source, sheets = str(path), {}

@@ -9,23 +9,21 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from surrogate.data.io.limits import MAX_FIELDS, check_shape, check_size
 from surrogate.data.io.series import (
-    MAX_FIELDS,
     SERIES_NAMES,
     Options,
     Origin,
-    Record,
-    check_shape,
-    check_size,
+    RawSeries,
     listed,
     periodic_axes,
     pick,
     position,
     stem,
 )
-from surrogate.data.io.validity import valid_range
+from surrogate.data.io.valid_range import valid_range
 from surrogate.data.layout import Layout
-from surrogate.data.lazy import Arranged, Stacked
+from surrogate.data.lazy import Reindexed, Stacked
 from surrogate.data.time.dimensions import decode_times, find_time, is_time
 from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
@@ -39,7 +37,7 @@ _LABELLED = re.compile(
 )
 
 
-def read_dataset(dataset: xr.Dataset, source: str, options: Options, notes: list[str]) -> list[Record]:
+def read_dataset(dataset: xr.Dataset, source: str, options: Options, notes: list[str]) -> list[RawSeries]:
     """A dataset's series. Their values stay where they are, to be read by rows."""
     dataset = dataset.rename(
         {n: str(n) for n in {*dataset.variables, *dataset.dims} if not isinstance(n, str)}
@@ -47,8 +45,8 @@ def read_dataset(dataset: xr.Dataset, source: str, options: Options, notes: list
     if not dataset.data_vars:
         raise InputError(f"{source} is empty: it has no variables.")
     dataset, time, stamps = find_time(dataset, source, options)
-    series = _find_series(dataset, time, source, options, notes)
-    names, inputs = _choose(dataset, time, stamps, series, source, options, notes)
+    series = _series_dimension(dataset, time, source, options, notes)
+    names, inputs = _select_variables(dataset, time, stamps, series, source, options, notes)
     if any(not dataset[name].size for name in names):
         raise InputError(f"{source} is empty: {names[0]} has the shape {dataset[names[0]].shape}.")
     for name in names:
@@ -99,23 +97,23 @@ def read_dataset(dataset: xr.Dataset, source: str, options: Options, notes: list
         orders = [[time, *labels[name], *axes] if name in labels else [time] for name in chosen]
         return Stacked([one[name].variable for name in chosen], orders, source, [ranges[n] for n in chosen])
 
-    records = []
+    raw = []
     for number, label in enumerate(_coordinate(dataset, series) if series else [""]):
         one = dataset.isel({series: number}) if series else dataset
         origin = Origin(f"{source}, {series} {label}" if series else source)
         stacked = stack(one, names)
         given = {name: stack(one, [name])[:, 0] for name in inputs}
-        given |= {name: Arranged([stacked], [np.array([index[name]])])[:, 0] for name in forcings}
-        values = stacked if kept == fields else Arranged([stacked], [columns])
-        record = Record(origin, values, layout, inputs=given, label=str(label))
+        given |= {name: Reindexed([stacked], [np.array([index[name]])])[:, 0] for name in forcings}
+        values = stacked if kept == fields else Reindexed([stacked], [columns])
+        series_read = RawSeries(origin, values, layout, inputs=given, label=str(label))
         if stamps is not None:
             times = decode_times(one[stamps], origin, options, notes)
-            record.times, record.unit = times.values, times.unit
-        records.append(record)
-    return records
+            series_read.times, series_read.unit = times.values, times.unit
+        raw.append(series_read)
+    return raw
 
 
-def _find_series(
+def _series_dimension(
     dataset: xr.Dataset, time: str, source: str, options: Options, notes: list[str]
 ) -> str | None:
     dims = [str(dim) for dim in dataset.dims if dim != time]
@@ -128,7 +126,7 @@ def _find_series(
     return None
 
 
-def _choose(
+def _select_variables(
     dataset: xr.Dataset,
     time: str,
     stamps: str | None,
@@ -210,7 +208,7 @@ def _grid(dataset: xr.Dataset, axes: list[str], source: str, options: Options) -
     if not axes:
         return None
     periodic = (
-        periodic_axes(options, axes, source) if options.grid else [_closes(dataset[axis]) for axis in axes]
+        periodic_axes(options, axes, source) if options.grid else [_is_global(dataset[axis]) for axis in axes]
     )
     return Grid(tuple(dataset.sizes[axis] for axis in axes), tuple(periodic))
 
@@ -234,7 +232,7 @@ def _is_uneven(axis: xr.DataArray) -> bool:
     return bool(np.ptp(gaps) > 0.1 * np.abs(gaps).mean())
 
 
-def _closes(axis: xr.DataArray) -> bool:
+def _is_global(axis: xr.DataArray) -> bool:
     """Whether this is a longitude that goes round the whole circle."""
     if not _is_longitude(axis):
         return False

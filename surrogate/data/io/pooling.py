@@ -7,23 +7,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.data.io import series as record
+from surrogate.data.io.limits import MAX_LOADED_BYTES, check_shape, check_size
 from surrogate.data.io.screening import screen
-from surrogate.data.io.series import UNNAMED_FIELD, Options, Record, check_shape, listed, plain, position
+from surrogate.data.io.series import UNNAMED_FIELD, Options, RawSeries, folded, listed, position
 from surrogate.data.layout import Layout
-from surrogate.data.lazy import Arranged, blank
+from surrogate.data.lazy import Reindexed, masked
 from surrogate.data.observations import Observations, series_rows
 from surrogate.data.time import calendars
-from surrogate.data.time.axis import TimeAxis, arrange, seasonal_inputs
+from surrogate.data.time.axis import TimeAxis, seasonal_inputs, time_axis
 from surrogate.errors import InputError
 
+LAZY_BYTES = 2**26
 
-def observed_layout(records: Sequence[Record], options: Options, notes: list[str]) -> Layout:
+
+def observed_layout(raw: Sequence[RawSeries], options: Options, notes: list[str]) -> Layout:
     """The fields of all the series, without the fields and the cells of a map that are never observed."""
-    layout = records[0].layout
-    for one in records:
+    layout = raw[0].layout
+    for one in raw:
         other = one.layout
-        if other is records[0].layout or (one.nameless and len(other.fields) <= len(layout.fields)):
+        if other is raw[0].layout or (one.unnamed and len(other.fields) <= len(layout.fields)):
             continue
         new = [
             name for name, i in zip(other.fields, _index(other.fields, layout.fields), strict=True) if i < 0
@@ -33,11 +35,11 @@ def observed_layout(records: Sequence[Record], options: Options, notes: list[str
                 layout, fields=(*layout.fields, *new), attributes=other.attributes | layout.attributes
             )
     seen = np.zeros(layout.size, dtype=bool)
-    for one in records:
+    for one in raw:
         columns = match_columns(one, layout, "the first series", [])
         seen |= screen(one.values, one.layout, one.origin, options)[columns] & (columns >= 0)
     if not seen.any():
-        raise InputError(f"{records[0].origin.name} has no observations: every value is missing.")
+        raise InputError(f"{raw[0].origin.name} has no observations: every value is missing.")
     by_field = seen.reshape(len(layout.fields), layout.sites)
     kept = {name: cells.any() for name, cells in zip(layout.fields, by_field, strict=True)}
     if empty := [name for name in layout.fields if not kept[name]]:
@@ -50,7 +52,7 @@ def observed_layout(records: Sequence[Record], options: Options, notes: list[str
     return Layout(tuple(name for name in layout.fields if kept[name]), grid, layout.axes, attributes)
 
 
-def match_columns(one: Record, layout: Layout, other: str, notes: list[str]) -> NDArray[np.intp]:
+def match_columns(one: RawSeries, layout: Layout, other: str, notes: list[str]) -> NDArray[np.intp]:
     """For each entry of ``layout``, the record's column that holds it, or -1."""
     own, source = one.layout, one.origin.name
     fields = _field_index(layout, one, other)
@@ -73,7 +75,7 @@ def match_columns(one: Record, layout: Layout, other: str, notes: list[str]) -> 
 
 
 def pool(
-    records: Sequence[Record],
+    raw: Sequence[RawSeries],
     layout: Layout,
     columns: Sequence[NDArray[np.intp]],
     options: Options,
@@ -82,31 +84,31 @@ def pool(
 ) -> Observations:
     """The records on one time axis. ``unit`` is that of ``options.dt``, or None to take it from the times."""
     dt, season = options.dt, options.season
-    lengths = [len(one.values) for one in records]
+    lengths = [len(one.values) for one in raw]
     starts = np.cumsum([0, *lengths])
-    check_shape(records[0].origin.name, starts[-1], layout.size)
-    series = np.repeat(np.arange(len(records)), lengths)
-    if max(lengths) == 1 and len(records) > 1 and not records[0].label and records[0].times is not None:
+    check_shape(raw[0].origin.name, starts[-1], layout.size)
+    series = np.repeat(np.arange(len(raw)), lengths)
+    if max(lengths) == 1 and len(raw) > 1 and not raw[0].label and raw[0].times is not None:
         notes.append("Each file holds one time, so together they are one series.")
         series[:] = 0
 
     def place(row: int) -> str:
         owner = int(np.searchsorted(starts, row, side="right")) - 1
-        return records[owner].origin.at(row - starts[owner])
+        return raw[owner].origin.at(row - starts[owner])
 
-    if unit is None and isinstance(dt, str) and records[0].times is None:
+    if unit is None and isinstance(dt, str) and raw[0].times is None:
         unit = calendars.split_duration(dt, "dt")[1]
-    unit = records[0].unit if unit is None else unit
-    axis = arrange(_times(records, dt, unit), series, unit, dt, place, notes)
-    check_shape(records[0].origin.name, len(axis.rows), layout.size)
-    values: Any = Arranged([one.values for one in records], columns, axis.rows, options.missing)
+    unit = raw[0].unit if unit is None else unit
+    axis = time_axis(_times(raw, dt, unit), series, unit, dt, place, notes)
+    check_shape(raw[0].origin.name, len(axis.rows), layout.size)
+    values: Any = Reindexed([one.values for one in raw], columns, axis.rows, options.missing)
     size = 8 * len(values) * layout.size
-    if size <= record.LAZY_BYTES or not any(one.on_disk for one in records):
+    if size <= LAZY_BYTES or not any(one.on_disk for one in raw):
         remedy = "Save it as NetCDF, or set a longer data.dt."
-        record.check_size(records[0].origin.name, size, record.MAX_LOADED_BYTES, "bytes", remedy)
+        check_size(raw[0].origin.name, size, MAX_LOADED_BYTES, "bytes", remedy)
         values = values[:]
 
-    inputs = _inputs(records, axis, options, place, notes)
+    inputs = _inputs(raw, axis, options, place, notes)
     harmonics, harmonic_names = seasonal_inputs(axis.times, axis.unit, season)
     for period in season:
         if calendars.duration(period, axis.unit, "season") <= axis.step * 1.001 and set(axis.gaps) <= {0, 1}:
@@ -122,18 +124,18 @@ def pool(
         layout,
         np.column_stack(list(inputs.values())) if inputs else None,
         tuple(inputs),
-        _series_names(records, series[axis.rows[axis.gaps == 0]]),
+        _series_names(raw, series[axis.rows[axis.gaps == 0]]),
         axis.unit,
         tuple(dict.fromkeys(notes)),
-        records[0].times is not None or options.dt is not None,
+        raw[0].times is not None or options.dt is not None,
     )
 
 
-def _field_index(layout: Layout, one: Record, other: str) -> NDArray[np.intp]:
+def _field_index(layout: Layout, one: RawSeries, other: str) -> NDArray[np.intp]:
     wanted, given = layout.fields, one.layout.fields
     if len(wanted) == len(given) == 1 and {UNNAMED_FIELD, "x0"} & {*wanted, *given}:
         return np.zeros(1, dtype=np.intp)
-    if not one.nameless or set(wanted) <= set(given):
+    if not one.unnamed or set(wanted) <= set(given):
         return _index(wanted, given)
     if len(wanted) != len(given):
         raise InputError(
@@ -147,7 +149,7 @@ def _index(wanted: Sequence[Any], given: Sequence[Any]) -> NDArray[np.intp]:
     """Where each wanted name or coordinate stands among the given ones, or -1."""
 
     def loose(value: Any) -> str:
-        return plain(value) if isinstance(value, str) else f"{value:.6g}"
+        return folded(value) if isinstance(value, str) else f"{value:.6g}"
 
     exact, near = (
         {value: i for i, value in enumerate(given)},
@@ -191,35 +193,35 @@ def _show_grid(layout: Layout) -> str:
     return f"a grid of {' by '.join(axes)}" if axes else "no grid"
 
 
-def _times(records: Sequence[Record], dt: float | str | None, unit: str) -> NDArray[Any]:
-    kinds = ["no times" if one.times is None else calendars.calendar_of(one.times) for one in records]
-    for one, kind in zip(records, kinds, strict=True):
-        if kind != kinds[0] or (one.unit and records[0].unit and one.unit != records[0].unit):
+def _times(raw: Sequence[RawSeries], dt: float | str | None, unit: str) -> NDArray[Any]:
+    kinds = ["no times" if one.times is None else calendars.calendar_of(one.times) for one in raw]
+    for one, kind in zip(raw, kinds, strict=True):
+        if kind != kinds[0] or (one.unit and raw[0].unit and one.unit != raw[0].unit):
             raise InputError(
-                f"{records[0].origin.name} has {kinds[0]} {records[0].unit}".rstrip()
+                f"{raw[0].origin.name} has {kinds[0]} {raw[0].unit}".rstrip()
                 + f", but {one.origin.name} has {kind} {one.unit}".rstrip()
                 + ". Give every series the same kind of times."
             )
-    step = 1 if dt is None or records[0].times is not None else calendars.duration(dt, unit, "dt")
+    step = 1 if dt is None or raw[0].times is not None else calendars.duration(dt, unit, "dt")
     return np.concatenate(
-        [step * np.arange(len(one.values)) if one.times is None else one.times for one in records]
+        [step * np.arange(len(one.values)) if one.times is None else one.times for one in raw]
     )
 
 
 def _inputs(
-    records: Sequence[Record], axis: TimeAxis, options: Options, place: Callable[[int], str], notes: list[str]
+    raw: Sequence[RawSeries], axis: TimeAxis, options: Options, place: Callable[[int], str], notes: list[str]
 ) -> dict[str, NDArray[np.float64]]:
     """Each input on the time axis, interpolated within each series and held beyond its ends."""
     inputs, elapsed = {}, np.cumsum(axis.gaps)
-    for name in records[0].inputs:
+    for name in raw[0].inputs:
         pieces = []
-        for one in records:
+        for one in raw:
             found = position(name, list(one.inputs))
             pieces.append(
                 np.full(len(one.values), np.nan) if found is None else list(one.inputs.values())[found]
             )
             screen(pieces[-1][:, None], Layout((name,)), one.origin, options)
-        values = np.where(axis.rows < 0, np.nan, blank(np.concatenate(pieces), options.missing)[axis.rows])
+        values = np.where(axis.rows < 0, np.nan, masked(np.concatenate(pieces), options.missing)[axis.rows])
         if count := np.isnan(values).sum():
             notes.append(f"{count} missing value(s) of the input {name} were interpolated.")
             for rows in series_rows(axis.gaps):
@@ -234,11 +236,11 @@ def _inputs(
     return inputs
 
 
-def _series_names(records: Sequence[Record], owners: NDArray[np.intp]) -> tuple[str, ...]:
+def _series_names(raw: Sequence[RawSeries], owners: NDArray[np.intp]) -> tuple[str, ...]:
     if len(owners) == 1:
         return ()
-    several = len({one.source for one in records}) > 1
-    names = [" ".join(filter(None, [one.source * (several or not one.label), one.label])) for one in records]
+    several = len({one.source for one in raw}) > 1
+    names = [" ".join(filter(None, [one.source * (several or not one.label), one.label])) for one in raw]
     parts = np.arange(len(owners)) - np.searchsorted(owners, owners)
     return tuple(
         names[owner] + (f" (part {part + 1})" if part else "")

@@ -13,8 +13,8 @@ from surrogate.data.io.arrays import read_array, read_named
 from surrogate.data.io.files import find_files, read_file
 from surrogate.data.io.labelled import read_dataset
 from surrogate.data.io.pooling import match_columns, observed_layout, pool
-from surrogate.data.io.series import UNNAMED_FIELD, Options, Record
-from surrogate.data.io.tables.columns import read_table, table_of
+from surrogate.data.io.series import UNNAMED_FIELD, Options, RawSeries
+from surrogate.data.io.tables.columns import frame_to_table, read_table
 from surrogate.data.lazy import LazyValues
 from surrogate.data.observations import Observations
 from surrogate.data.time.axis import periods
@@ -70,16 +70,16 @@ def read(
             raise InputError("These observations are already read. Give the keywords with their source.")
         return source
     notes: list[str] = []
-    records = find_records(source, options, notes)
-    layout = observed_layout(records, options, notes)
-    columns = [match_columns(one, layout, "the first series", []) for one in records]
-    for one, found in zip(records, columns, strict=True):
+    raw = read_series(source, options, notes)
+    layout = observed_layout(raw, options, notes)
+    columns = [match_columns(one, layout, "the first series", []) for one in raw]
+    for one, found in zip(raw, columns, strict=True):
         if (found < 0).any():
             notes.append(f"{one.origin.name} lacks some of the variables, which are taken as missing there.")
-    observations = pool(records, layout, columns, options, None, notes)
+    observations = pool(raw, layout, columns, options, None, notes)
     if not observations.gaps.any():
         raise InputError(
-            f"{records[0].origin.name} has only one row{' in each series' * (len(observations) > 1)}, and "
+            f"{raw[0].origin.name} has only one row{' in each series' * (len(observations) > 1)}, and "
             "learning needs a sequence of times. If time runs along another axis, name it with data.time=..."
         )
     return observations
@@ -100,9 +100,9 @@ def checked_options(settings: Mapping[str, Any]) -> Options:
     given["season"] = tuple(periods(given["season"]))
     if isinstance(given["dt"], str):
         split_duration(given["dt"], "dt")
-    clock = None if time is None or time is True else () if time == "none" else _several(time)
+    time_names = None if time is None or time is True else () if time == "none" else _several(time)
     codes = tuple(map(_code, _several(missing)))
-    return Options(time=clock, missing=codes, trust_codes=missing is False, **given)
+    return Options(time=time_names, missing=codes, trust_codes=missing is False, **given)
 
 
 def _several(value: Any) -> tuple[Any, ...]:
@@ -111,7 +111,7 @@ def _several(value: Any) -> tuple[Any, ...]:
     return (value,) if isinstance(value, str | int | float) else tuple(value)
 
 
-def find_records(source: Any, options: Options, notes: list[str]) -> list[Record]:
+def read_series(source: Any, options: Options, notes: list[str]) -> list[RawSeries]:
     """Every series of a source."""
     is_list = isinstance(source, Sequence) and not isinstance(source, str | bytes)
     if is_list and not len(source):
@@ -123,15 +123,15 @@ def find_records(source: Any, options: Options, notes: list[str]) -> list[Record
         for found in (find_files(item) if isinstance(item, str | os.PathLike) else [item])
     ]
     names = [item.name if isinstance(item, Path) else f"series {i}" for i, item in enumerate(items)]
-    records = []
+    raw = []
     for number, (item, name) in enumerate(zip(items, names, strict=True)):
         title = f"Item {number} of the list" if several else "The data"
-        for record in _read_one(item, title, options, notes):
+        for one in _read_one(item, title, options, notes):
             stored = isinstance(item, Path | xr.Dataset | xr.DataArray | np.memmap)
-            record.on_disk = stored and isinstance(record.values, LazyValues)
-            record.source = str(item) if isinstance(item, Path) and names.count(name) > 1 else name
-            records.append(record)
-    return records
+            one.on_disk = stored and isinstance(one.values, LazyValues)
+            one.source = str(item) if isinstance(item, Path) and names.count(name) > 1 else name
+            raw.append(one)
+    return raw
 
 
 def _code(code: float | str) -> float | str:
@@ -146,11 +146,11 @@ def _is_source(item: Any) -> bool:
     return isinstance(item, str | os.PathLike | xr.Dataset) or getattr(item, "ndim", 0) > 0
 
 
-def _read_one(item: Any, name: str, options: Options, notes: list[str]) -> list[Record]:
+def _read_one(item: Any, name: str, options: Options, notes: list[str]) -> list[RawSeries]:
     if isinstance(item, Path):
         return read_file(item, options, notes)
     if isinstance(item, pd.Series | pd.DataFrame):
-        return read_table(table_of(pd.DataFrame(item), name, options), options, notes)
+        return read_table(frame_to_table(pd.DataFrame(item), name, options), options, notes)
     if isinstance(item, xr.DataArray):
         taken = item.name is None or item.name in item.coords or item.name in item.dims
         item = item.to_dataset(name=UNNAMED_FIELD if taken else item.name)

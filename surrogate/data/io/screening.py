@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from surrogate.data.io.series import Options, Origin
 from surrogate.data.layout import Layout
-from surrogate.data.lazy import blank, blocks
+from surrogate.data.lazy import blocks, masked
 from surrogate.errors import InputError
 
 _NINES = [float("9" * whole + "." + "9" * part) for whole in range(2, 10) for part in range(4)]
@@ -28,7 +28,7 @@ def screen(values: Any, layout: Layout, origin: Origin, options: Options) -> NDA
     first_rows: dict[int, dict[float, int]] = {}
     counts: Counter[tuple[int, float]] = Counter()
     for rows in blocks(*values.shape):
-        block = blank(np.asarray(values[rows], dtype=float), options.missing)
+        block = masked(np.asarray(values[rows], dtype=float), options.missing)
         seen |= ~np.isnan(block).all(0)
         block = block.reshape(-1, count, sites)
         if np.isinf(block).any():
@@ -54,7 +54,7 @@ def screen(values: Any, layout: Layout, origin: Origin, options: Options) -> NDA
         for code, row in found.items():
             # Within a wide range, no measured value comes back again and again.
             recurs = abs(code) >= 999 and counts[field, code] > max(2, 0.01 * len(values) * sites)
-            if _stands_apart(code, low[field], high[field]) or (recurs and high[field] - low[field] > 500):
+            if _is_out_of_range(code, low[field], high[field]) or (recurs and high[field] - low[field] > 500):
                 declared = ",".join(str(one) for one in (*options.missing, f"{code:.7g}"))
                 raise InputError(
                     f"{origin.at(row)}: {layout.fields[field]} is {code:.7g}, which looks like a code for a "
@@ -64,7 +64,7 @@ def screen(values: Any, layout: Layout, origin: Origin, options: Options) -> NDA
     return seen
 
 
-def _stands_apart(code: float, low: float, high: float) -> bool:
+def _is_out_of_range(code: float, low: float, high: float) -> bool:
     """Whether a code lies too far outside the range of the other values to be one of them."""
     if low > high:
         return code <= -99 or code >= 9999

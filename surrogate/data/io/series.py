@@ -1,4 +1,4 @@
-"""What the readers share: the user's description of the data, one series as found, and the size limits."""
+"""What the readers share: the user's description of the data, one series as found, and matching names."""
 
 import re
 import unicodedata
@@ -13,12 +13,6 @@ from surrogate.data.layout import Layout
 from surrogate.errors import InputError
 from surrogate.registry import suggest
 
-MAX_ROWS = 50_000_000
-MAX_COLUMNS = 20_000_000
-MAX_FIELDS = 1_000_000
-MAX_TEXT_BYTES = 2**30
-MAX_LOADED_BYTES = 2**32
-LAZY_BYTES = 2**26
 UNNAMED_FIELD = "value"
 
 SERIES_NAMES = {
@@ -56,7 +50,7 @@ class Options:
         """The names that a trained model's variables, or its sites, have as columns of a table."""
         if self.known is None:
             return set()
-        return {plain(name) for name in (*self.known.fields, *self.known.axes.get("site", ()))}
+        return {folded(name) for name in (*self.known.fields, *self.known.axes.get("site", ()))}
 
     @property
     def gridded(self) -> bool:
@@ -81,7 +75,7 @@ class Origin:
 
 
 @dataclass
-class Record:
+class RawSeries:
     """One series in the order of its source, not yet checked, masked or put on a time axis."""
 
     origin: Origin
@@ -95,24 +89,24 @@ class Record:
     """What a series column or dimension calls it."""
     source: str = ""
     """What a list of sources calls it."""
-    nameless: bool = False
+    unnamed: bool = False
     """Whether the fields were only numbered, for want of names."""
     on_disk: bool = False
 
 
-def plain(name: object) -> str:
+def folded(name: object) -> str:
     """A name without regard to letter case, stray spaces and Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
 def stem(name: object) -> str:
     """The letters and digits of a name, without a unit in brackets: ``Time (s)`` gives ``time``."""
-    return re.sub(r"[(\[].*|[\W_]", "", plain(name))
+    return re.sub(r"[(\[].*|[\W_]", "", folded(name))
 
 
 def position(wanted: object, names: Sequence[str]) -> int | None:
     """Where a name stands among others: as spelt, or else as the only one that is nearly so."""
-    for form in (str, plain):
+    for form in (str, folded):
         found = [i for i, name in enumerate(names) if form(name) == form(wanted)]
         if len(found) == 1:
             return found[0]
@@ -134,7 +128,7 @@ def pick(wanted: Iterable[str | int], names: Sequence[str], key: str, source: st
         if index is None and isinstance(one, int) and -len(names) <= one < len(names):
             index = one
         if index is None:
-            index = position(stem(one), [stem(name) for name in names]) if plain(one) == stem(one) else None
+            index = position(stem(one), [stem(name) for name in names]) if folded(one) == stem(one) else None
         if index is None:
             raise InputError(
                 f"{source} has no {one}, which data.{key} names. {suggest(str(one), names[:50])}"
@@ -156,13 +150,3 @@ def periodic_axes(options: Options, axes: Sequence[str], source: str) -> tuple[b
             f"{listed(axes)}. Give one entry, or one for each axis."
         )
     return tuple(kind == "periodic" for kind in options.grid) * (len(axes) // len(options.grid))
-
-
-def check_size(source: str, amount: float, limit: int, what: str, remedy: str) -> None:
-    if amount > limit:
-        raise InputError(f"{source} is too large: {amount:,.0f} {what}, and the limit is {limit:,}. {remedy}")
-
-
-def check_shape(source: str, rows: int, columns: int) -> None:
-    check_size(source, rows, MAX_ROWS, "times", "Average it over time, or use a part of it.")
-    check_size(source, columns, MAX_COLUMNS, "values at each time", "Coarsen it, or choose data.variables.")

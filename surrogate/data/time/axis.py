@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.data.io.series import MAX_ROWS
+from surrogate.data.io.limits import MAX_ROWS
 from surrogate.data.observations import Observations
 from surrogate.data.time import calendars
 from surrogate.data.time.calendars import SECONDS, advance, elapsed, is_dated, show
@@ -27,7 +27,7 @@ class TimeAxis:
     unit: str
 
 
-def arrange(
+def time_axis(
     times: NDArray[Any],
     series: NDArray[np.intp],
     unit: str,
@@ -53,7 +53,7 @@ def arrange(
         )
     if is_dated(times) and not unit:
         asked = calendars.split_duration(dt, "dt")[1] if isinstance(dt, str) else ""
-        unit = asked if asked and asked not in calendars.MONTHS else _natural_unit(times, inner)
+        unit = asked if asked and asked not in calendars.MONTHS else _infer_unit(times, inner)
     spans = elapsed(times[inner - 1], times[inner], unit)
     for row in inner[spans == 0][:1]:
         raise InputError(
@@ -64,7 +64,7 @@ def arrange(
     gaps = np.zeros(len(times))
     gaps[inner] = _in_steps(spans, step, resolution, unit)
 
-    breaks = np.flatnonzero(gaps > _longest_filled(gaps))
+    breaks = np.flatnonzero(gaps > _max_filled_gap(gaps))
     if len(breaks) > len(inner) / 2 and len(inner) > 1 or gaps.sum() - gaps[breaks].sum() > MAX_ROWS:
         raise InputError(
             f"{place(order[0])}: a step of {step:g} {unit}".rstrip()
@@ -79,7 +79,7 @@ def arrange(
         gaps[breaks] = 0
     if (gaps != np.round(gaps)).any() and dt is None:
         notes.append("The times are uneven: each row keeps its own gap, and the step is the median one.")
-    return _filled(TimeAxis(order, times, gaps, step, unit), notes)
+    return _fill_gaps(TimeAxis(order, times, gaps, step, unit), notes)
 
 
 def future_times(observations: Observations, row: int, steps: int) -> NDArray[Any]:
@@ -132,7 +132,7 @@ def season_of(input_names: Sequence[str]) -> list[str]:
     return found
 
 
-def _natural_unit(dates: NDArray[Any], inner: NDArray[np.intp]) -> str:
+def _infer_unit(dates: NDArray[Any], inner: NDArray[np.intp]) -> str:
     """Months or years if the dates keep to one part of the month; else the largest unit within a gap."""
     if not len(inner):
         return "day"
@@ -179,10 +179,10 @@ def _reference_step(spans: NDArray[np.float64], resolution: float, unit: str) ->
         short = spans[spans < 100 * guess]
         step = short.sum() / np.maximum(np.round(short / near.mean()), 1).sum()
         if (counts := _counts(short, step, resolution, unit)) is not None:
-            doubt = 2 * np.abs(short - counts * step).max() / counts.sum() + 1e-10 * step
-            tidy = [float(f"{step:.{digits}g}") for digits in range(1, 13)]
-            tidy.insert(2, 1 / max(1, round(1 / step)))
-            return next(value for value in tidy if abs(value - step) <= doubt)
+            uncertainty = 2 * np.abs(short - counts * step).max() / counts.sum() + 1e-10 * step
+            rounded = [float(f"{step:.{digits}g}") for digits in range(1, 13)]
+            rounded.insert(2, 1 / max(1, round(1 / step)))
+            return next(value for value in rounded if abs(value - step) <= uncertainty)
     return float(f"{median:.10g}")
 
 
@@ -194,13 +194,13 @@ def _in_steps(spans: NDArray[np.float64], step: float, resolution: float, unit: 
     return np.where(np.abs(gaps - whole) < 1e-3, whole, gaps)
 
 
-def _longest_filled(gaps: NDArray[np.float64]) -> int:
+def _max_filled_gap(gaps: NDArray[np.float64]) -> int:
     """The longest gap worth filling: as long as the record, unless that leaves it nearly all empty."""
     longest = max(1000, len(gaps))
     return longest if gaps[gaps <= longest].sum() <= 10 * len(gaps) + 1000 else 100
 
 
-def _filled(axis: TimeAxis, notes: list[str]) -> TimeAxis:
+def _fill_gaps(axis: TimeAxis, notes: list[str]) -> TimeAxis:
     pieces = np.maximum(np.round(axis.gaps), 1).astype(np.intp)
     if pieces.max() == 1:
         return axis

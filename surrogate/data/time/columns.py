@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from surrogate.data.io.series import Origin, listed, stem
 from surrogate.data.io.tables.numbers import Column
 from surrogate.data.time import dates
-from surrogate.data.time.stamps import AGE, PART_OF, holds_clock_times, holds_times
+from surrogate.data.time.timestamps import AGE, PART_OF, holds_clock_times, holds_times
 from surrogate.errors import InputError
 
 _TIME = re.compile(
@@ -25,7 +25,7 @@ def is_time_name(name: str) -> bool:
     return bool(_TIME.fullmatch(stem(name))) or PART_OF.get(stem(name)) in ("year", "month", "day", "doy")
 
 
-def is_bookkeeping(column: Column) -> bool:
+def is_index(column: Column) -> bool:
     """Whether a column beside the time only repeats it, or numbers the rows."""
     if is_time_name(column.name) or stem(column.name) in ("hour", "minute", "week", "weekday", "quarter"):
         return True
@@ -64,8 +64,8 @@ def find_time(
     for column in numeric:
         name = stem(column.name)
         hinted = AGE.fullmatch(name) or _COUNTER.fullmatch(name) or name in PART_OF
-        doubtful = name in ("min", "mm", "period") or column.name == "T"
-        if hinted and (_is_regular if doubtful else _runs_on)(column.numbers):
+        ambiguous = name in ("min", "mm", "period") or column.name == "T"
+        if hinted and (_is_regular if ambiguous else _is_time_like)(column.numbers):
             return [column]
     if not numeric or numeric[0] not in leading:
         return []
@@ -115,7 +115,7 @@ def _rises(numbers: NDArray[np.float64]) -> bool:
     return bool(len(steps) and (steps >= 0).all() and np.mean(steps > 0) > 0.9)
 
 
-def _runs_on(numbers: NDArray[np.float64]) -> bool:
+def _is_time_like(numbers: NDArray[np.float64]) -> bool:
     """Whether the numbers rise like the times of one series, or of several."""
     steps = np.diff(numbers[~np.isnan(numbers)])
     if len(numbers) == 1 or _is_regular(numbers) or (steps <= 0).all() and steps.any():

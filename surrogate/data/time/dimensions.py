@@ -12,7 +12,7 @@ from surrogate.data.io.series import Options, Origin, listed, pick, stem
 from surrogate.data.io.tables.numbers import parse_columns
 from surrogate.data.time import calendars
 from surrogate.data.time.columns import is_time_name
-from surrogate.data.time.stamps import Times, read_times
+from surrogate.data.time.timestamps import Times, read_times
 from surrogate.errors import InputError
 
 
@@ -82,7 +82,7 @@ def decode_times(array: xr.DataArray, origin: Origin, options: Options, notes: l
     unit, since, start = units.partition(" since ")
     if since and values.dtype.kind in "iuf":
         try:
-            return Times(_since(values, unit, start, str(array.attrs.get("calendar", "standard")).lower()))
+            return Times(_cf_dates(values, unit, start, str(array.attrs.get("calendar", "standard")).lower()))
         except (ValueError, OverflowError):
             notes.append(f"The time units '{units}' give no dates, so the times stay numbers.")
     times = read_times([column], origin, options, notes)
@@ -93,7 +93,7 @@ def decode_times(array: xr.DataArray, origin: Origin, options: Options, notes: l
     )
 
 
-def _since(values: NDArray[Any], unit: str, start: str, calendar: str) -> NDArray[Any]:
+def _cf_dates(values: NDArray[Any], unit: str, start: str, calendar: str) -> NDArray[Any]:
     """CF times as dates, including the months and years that CF leaves undefined."""
     coarse = calendars.unit_named(unit) in calendars.MONTHS
     calendar = {"360": "360_day", "365": "noleap"}.get(calendar, calendar)

@@ -11,28 +11,28 @@ from surrogate.data.io.series import (
     UNNAMED_FIELD,
     Options,
     Origin,
-    Record,
+    RawSeries,
+    folded,
     listed,
     periodic_axes,
     pick,
-    plain,
     stem,
 )
 from surrogate.data.io.tables.headers import Table
-from surrogate.data.io.tables.long import find_labels, labels_of, names_series, widened
+from surrogate.data.io.tables.long import find_labels, labels_of, names_series, pivot
 from surrogate.data.io.tables.numbers import Column, parse_columns
 from surrogate.data.layout import Layout
-from surrogate.data.time.columns import find_time, is_bookkeeping
+from surrogate.data.time.columns import find_time, is_index
 from surrogate.data.time.dates import MONTH_NUMBERS, looks_like_time
-from surrogate.data.time.stamps import read_times
+from surrogate.data.time.timestamps import read_times
 from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
 
 
-def table_of(frame: pd.DataFrame, source: str, options: Options) -> Table:
+def frame_to_table(frame: pd.DataFrame, source: str, options: Options) -> Table:
     """A DataFrame's columns, led by its index unless that only counts the rows."""
     names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
-    if nameless := list(frame.columns) == list(range(frame.shape[1])):
+    if unnamed := list(frame.columns) == list(range(frame.shape[1])):
         names = [f"x{name}" for name in names]
     columns = [frame.iloc[:, i] for i in range(frame.shape[1])]
     for level in reversed(range(frame.index.nlevels)):
@@ -44,20 +44,20 @@ def table_of(frame: pd.DataFrame, source: str, options: Options) -> Table:
         elif not index.equals(pd.RangeIndex(len(index))) and index.is_unique:
             names.insert(0, "index")
             columns.insert(0, index.to_series())
-    header = None if nameless and len(names) == frame.shape[1] else names
+    header = None if unnamed and len(names) == frame.shape[1] else names
     cells = [_cells(column, options.subdaily) for column in columns]
     return Table(Origin(source, np.arange(len(frame)), "row"), header, cells)
 
 
 @np.errstate(invalid="ignore", over="ignore")  # Infinite cells are refused later, with their line.
-def read_table(table: Table, options: Options, notes: list[str]) -> list[Record]:
+def read_table(table: Table, options: Options, notes: list[str]) -> list[RawSeries]:
     """A table's series."""
-    table = _upright(table, options, notes)
+    table = _times_as_rows(table, options, notes)
     origin, source = table.origin, table.origin.name
     if not table.columns or not len(table.columns[0]):
         raise InputError(f"{source} is empty: it has no rows of data.")
     names = table.names or [f"x{i}" for i in range(len(table.columns))]
-    parsed = parse_columns(names, table.columns, options, table.continental)
+    parsed = parse_columns(names, table.columns, options, table.semicolons)
     columns = _by_name([column for column in parsed if column.name or not column.empty.all()], source)
 
     def named(wanted: Any, key: str) -> list[Column]:
@@ -65,12 +65,12 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[Record]
 
     series = named([options.series], "series") if options.series is not None else []
     labels = named(options.long, "long")
-    asked = {plain(name) for name in (*options.variables, *options.inputs)} | options.known_names
-    spoken_for = [column for column in columns.values() if plain(column.name) in asked]
+    asked = {folded(name) for name in (*options.variables, *options.inputs)} | options.known_names
+    requested = [column for column in columns.values() if folded(column.name) in asked]
     if options.time is None:
         free = [column for column in columns.values() if column not in series + labels]
-        clock = find_time(free, spoken_for, table.names is not None, source, notes)
-        if not clock and options.known and spoken_for and free[1:2] == spoken_for[:1]:
+        clock = find_time(free, requested, table.names is not None, source, notes)
+        if not clock and options.known and requested and free[1:2] == requested[:1]:
             # Too few rows to show it, but a column before the model's own can only be the time.
             clock = [c for c in free[:1] if not c.is_text and (np.diff(c.numbers) > 0).all()]
     else:
@@ -87,7 +87,7 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[Record]
 
     rest = [column for column in columns.values() if column not in clock + series + labels]
     if not series:
-        series = [column for column in rest if column not in spoken_for and names_series(column, times)][:1]
+        series = [column for column in rest if column not in requested and names_series(column, times)][:1]
         notes.extend(f"Column {column.name} tells the series apart." for column in series)
     rest = [column for column in rest if column not in series]
     groups = labels_of(series[0], origin) if series else np.full(len(next(iter(columns.values())).cells), "")
@@ -95,7 +95,7 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[Record]
         raise InputError(f"{source} is a long table, so it needs a time column. Name it with data.time=...")
     if times is not None and (labels := labels or find_labels(rest, times, groups, notes)):
         rest = [column for column in rest if column not in labels]
-        rest, times, groups, origin = widened(rest, labels, times, groups, origin, notes)
+        rest, times, groups, origin = pivot(rest, labels, times, groups, origin, notes)
 
     wide = {column.name: column for column in rest}
     offered = list(wide if labels else columns)
@@ -103,7 +103,9 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[Record]
     variables = pick(options.variables, offered, "variables", source)
     for name in set(variables + inputs) - set(wide):
         raise InputError(f"{source}: {name} orders the rows, so it cannot also be a variable or an input.")
-    variables = variables or _evident(rest, {plain(name) for name in wide} if labels else asked, notes)
+    variables = variables or _default_variables(
+        rest, {folded(name) for name in wide} if labels else asked, notes
+    )
     variables = [name for name in variables if name not in inputs]
     if not variables:
         raise InputError(
@@ -114,7 +116,7 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[Record]
     forcings = {name: wide[name].checked(origin) for name in inputs}
     layout = _layout(variables, table.units, options, source)
     return [
-        Record(
+        RawSeries(
             origin.take(rows),
             values[rows],
             layout,
@@ -122,7 +124,7 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[Record]
             times.unit if times else "",
             {name: forcing[rows] for name, forcing in forcings.items()},
             str(label),
-            nameless=table.names is None and not labels,
+            unnamed=table.names is None and not labels,
         )
         for label, rows in pd.Series(groups).groupby(groups, sort=False).indices.items()
     ]
@@ -139,10 +141,10 @@ def _cells(column: pd.Series, subdaily: bool) -> NDArray[Any]:
     return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(dtype=object)
 
 
-def _upright(table: Table, options: Options, notes: list[str]) -> Table:
+def _times_as_rows(table: Table, options: Options, notes: list[str]) -> Table:
     """One row for each time, from a table with a column for each month, or for each time."""
     names, origin = table.names or [], table.origin
-    months = {MONTH_NUMBERS[plain(name)]: i for i, name in enumerate(names) if plain(name) in MONTH_NUMBERS}
+    months = {MONTH_NUMBERS[folded(name)]: i for i, name in enumerate(names) if folded(name) in MONTH_NUMBERS}
     if len(months) == 12 and 0 not in months.values() and not options.variables and options.time is None:
         notes.append(
             "The table has a row for each year and a column for each month; it is one monthly record."
@@ -152,7 +154,7 @@ def _upright(table: Table, options: Options, notes: list[str]) -> Table:
         rows = np.repeat(np.arange(len(table.columns[0])), 12)
         values = np.column_stack([table.columns[i] for i in months.values()]).ravel()
         columns = [table.columns[0][rows], np.resize(list(months), len(rows)), values]
-        return Table(origin.take(rows), ["year", "month", UNNAMED_FIELD], columns, {}, table.continental)
+        return Table(origin.take(rows), ["year", "month", UNNAMED_FIELD], columns, {}, table.semicolons)
     timed = len(names) > 4 and all(looks_like_time(n) or (n.isdigit() and len(n) == 4) for n in names[1:])
     if timed and all(
         isinstance(c, str) and c[:1].isalpha() and not looks_like_time(c) for c in table.columns[0]
@@ -160,7 +162,7 @@ def _upright(table: Table, options: Options, notes: list[str]) -> Table:
         notes.append("The table has a column for each time and a row for each variable.")
         columns = [np.array(names[1:], dtype=object), *np.column_stack(table.columns[1:])]
         place = Origin(origin.name, np.arange(2, len(names) + 1), "column")
-        return Table(place, ["time", *table.columns[0]], columns, {}, table.continental)
+        return Table(place, ["time", *table.columns[0]], columns, {}, table.semicolons)
     return table
 
 
@@ -187,11 +189,11 @@ def _timed_rows(clock: list[Column], columns: list[Column], origin: Origin) -> N
     return ~timeless
 
 
-def _evident(columns: list[Column], wanted: set[str], notes: list[str]) -> list[str]:
+def _default_variables(columns: list[Column], wanted: set[str], notes: list[str]) -> list[str]:
     """The columns that are variables when the user has not chosen."""
-    open_to_doubt = [column for column in columns if plain(column.name) not in wanted]
-    texts = [column.name for column in open_to_doubt if column.is_text]
-    counters = [column.name for column in open_to_doubt if not column.is_text and is_bookkeeping(column)]
+    optional = [column for column in columns if folded(column.name) not in wanted]
+    texts = [column.name for column in optional if column.is_text]
+    counters = [column.name for column in optional if not column.is_text and is_index(column)]
     if len(texts) + len(counters) == len(columns):
         counters = [name for name in counters if stem(name) in ("index", "year", "time", "date")]
     if texts:

@@ -36,7 +36,7 @@ class Table:
     """None without a header."""
     columns: list[NDArray[Any]]
     units: dict[str, str] = field(default_factory=dict)
-    continental: bool = False
+    semicolons: bool = False
 
 
 def is_value(cell: Any) -> bool:

@@ -6,18 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from surrogate.data.io.series import (
-    MAX_LOADED_BYTES,
-    SERIES_NAMES,
-    Origin,
-    check_size,
-    listed,
-    plain,
-    stem,
-)
+from surrogate.data.io.limits import MAX_LOADED_BYTES, check_size
+from surrogate.data.io.series import SERIES_NAMES, Origin, folded, listed, stem
 from surrogate.data.io.tables.numbers import Column
-from surrogate.data.time.columns import is_bookkeeping
-from surrogate.data.time.stamps import Times
+from surrogate.data.time.columns import is_index
+from surrogate.data.time.timestamps import Times
 from surrogate.errors import InputError
 
 _LABEL_NAMES = {"variable", "var", "parameter", "param", "quantity", "element", "indicator", "name", "key"}
@@ -53,7 +46,7 @@ def find_labels(rest: list[Column], times: Times, groups: NDArray[Any], notes: l
         for c in rest
         if stem(c.name) in _LABEL_NAMES | _PLACE_NAMES and (c.is_text or not (c.numbers % 1).any())
     ]
-    numeric = [c for c in rest if not c.is_text and c not in known and not is_bookkeeping(c)]
+    numeric = [c for c in rest if not c.is_text and c not in known and not is_index(c)]
     if len(numeric) != 1 and not any(stem(column.name) in _VALUE_NAMES for column in numeric):
         return []
     if not _repeats(times, groups):
@@ -69,7 +62,7 @@ def find_labels(rest: list[Column], times: Times, groups: NDArray[Any], notes: l
     return [column for column in known if stem(column.name) in _LABEL_NAMES][:1]
 
 
-def widened(
+def pivot(
     rest: list[Column],
     labels: list[Column],
     times: Times,
@@ -79,7 +72,7 @@ def widened(
 ) -> tuple[list[Column], Times, NDArray[Any], Origin]:
     """A long table with one column for each label, and one row for each series and time."""
     measured = [column for column in rest if stem(column.name) in _VALUE_NAMES][:1]
-    measured = measured or [column for column in rest if not column.is_text and not is_bookkeeping(column)]
+    measured = measured or [column for column in rest if not column.is_text and not is_index(column)]
     if unused := [column.name for column in rest if column not in measured]:
         notes.append(f"Left out of the long table: {listed(unused)}.")
     texts = [" ".join(words) for words in zip(*(labels_of(column, origin) for column in labels), strict=True)]
@@ -90,7 +83,7 @@ def widened(
         .to_numpy()
     )
     which, names = pd.factorize(np.array(texts, dtype=object))
-    alike = pd.factorize(np.array([plain(name) for name in names], dtype=object))[0]
+    alike = pd.factorize(np.array([folded(name) for name in names], dtype=object))[0]
     if not pd.Index(rows * len(names) + alike[which]).has_duplicates:  # Else T and t are two variables.
         which, names = alike[which], names[np.unique(alike, return_index=True)[1]]
     for row in np.flatnonzero(pd.Index(rows * len(names) + which).duplicated())[:1]:

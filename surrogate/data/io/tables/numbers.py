@@ -35,52 +35,52 @@ class Column:
     """As found: texts, numbers or dates."""
     numbers: NDArray[np.float64]
     """NaN where the cell is empty or is no number."""
-    strays: NDArray[np.bool_]
+    unparsed: NDArray[np.bool_]
     """Cells that are neither empty nor a number."""
-    doubt: int | None = None
+    ambiguous_row: int | None = None
     """A row whose number depends on a decimal mark that nothing settles."""
 
     @property
     def empty(self) -> NDArray[np.bool_]:
-        return np.isnan(self.numbers) & ~self.strays
+        return np.isnan(self.numbers) & ~self.unparsed
 
     @property
     def is_text(self) -> bool:
         """Whether this is a column of words, and not of numbers with a few words among them."""
         numbers = self.numbers[~np.isnan(self.numbers)]
-        if self.strays.sum() <= len(numbers) or re.match(r"[<>]\s*\d", str(self.cells[self.strays][0])):
+        if self.unparsed.sum() <= len(numbers) or re.match(r"[<>]\s*\d", str(self.cells[self.unparsed][0])):
             return False
-        return len(np.unique(numbers)) < 3 or len(set(map(str, self.cells[self.strays]))) > 3
+        return len(np.unique(numbers)) < 3 or len(set(map(str, self.cells[self.unparsed]))) > 3
 
     def keep(self, rows: NDArray[np.bool_]) -> None:
-        self.cells, self.numbers, self.strays = self.cells[rows], self.numbers[rows], self.strays[rows]
-        self.doubt = self.doubt and int(rows[: self.doubt].sum())
+        self.cells, self.numbers, self.unparsed = self.cells[rows], self.numbers[rows], self.unparsed[rows]
+        self.ambiguous_row = self.ambiguous_row and int(rows[: self.ambiguous_row].sum())
 
     def labels(self) -> NDArray[Any]:
         return np.array([f"{c:.15g}" if isinstance(c, float) else str(c).strip() for c in self.cells], object)
 
     def checked(self, origin: Origin) -> NDArray[np.float64]:
         """The numbers, provided that there is nothing else in the column."""
-        for row in np.flatnonzero(self.strays)[:1]:
+        for row in np.flatnonzero(self.unparsed)[:1]:
             raise InputError(
                 f"{origin.at(row)}: {str(self.cells[row])[:60]!r} in column {self.name} is not a number. "
                 "Correct it, list it in data.missing=[...] if it marks a missing value, or leave the column "
                 "out with data.variables=[...]."
             )
-        if self.doubt is not None:
+        if (row := self.ambiguous_row) is not None:
             raise InputError(
-                f"{origin.at(self.doubt)}: the mark in {self.cells[self.doubt]} in column {self.name} may "
+                f"{origin.at(row)}: the mark in {self.cells[row]} in column {self.name} may "
                 "set off decimals or thousands. Set data.decimal=point or data.decimal=comma."
             )
         return self.numbers
 
 
 def parse_columns(
-    names: Sequence[str], columns: Sequence[NDArray[Any]], options: Options, continental: bool = False
+    names: Sequence[str], columns: Sequence[NDArray[Any]], options: Options, semicolons: bool = False
 ) -> list[Column]:
     """Read the cells as numbers. A column that does not show its decimal mark takes that of the others.
 
-    In a ``continental`` table, one with semicolons, 1.234 is as doubtful as 1,234 is everywhere.
+    In a table with ``semicolons``, 1.234 is as doubtful as 1,234 is everywhere.
     """
     words = MISSING_WORDS | {code.strip().lower() for code in options.missing if isinstance(code, str)}
     samples = [_decimal_mark(list(_number_texts(cells[:30]).values())) for cells in columns]
@@ -97,8 +97,8 @@ def parse_columns(
         mark = options.decimal or own or common
         column = _parse(name, cells, found, mark or ".", words)
         if mark is None:
-            doubtful = (row for row, text in found.items() if "," in text or (continental and "." in text))
-            column.doubt = next(doubtful, None)
+            ambiguous = (row for row, text in found.items() if "," in text or (semicolons and "." in text))
+            column.ambiguous_row = next(ambiguous, None)
         parsed.append(column)
     return parsed
 
@@ -134,17 +134,17 @@ def _decimal_mark(texts: list[str]) -> str | None:
 def _parse(name: str, cells: NDArray[Any], texts: dict[int, str], mark: str, words: set[str]) -> Column:
     if cells.dtype.kind in "biuf":
         return Column(name, cells, cells.astype(float), np.zeros(len(cells), dtype=bool))
-    numbers, strays = np.full(len(cells), np.nan), ~pd.isna(cells)
-    for row in np.flatnonzero(strays).tolist() if cells.dtype.kind == "O" else []:
+    numbers, unparsed = np.full(len(cells), np.nan), ~pd.isna(cells)
+    for row in np.flatnonzero(unparsed).tolist() if cells.dtype.kind == "O" else []:
         cell = cells[row]
         if isinstance(cell, str) and cell.strip().lower() in words:
-            strays[row] = False
+            unparsed[row] = False
         elif row in texts or not isinstance(cell, str | np.datetime64 | np.timedelta64):
             if row in texts:
                 grouped = _GROUPED[mark].fullmatch(texts[row])
                 cell = texts[row].replace(_OTHER[mark], "" if grouped else "?").replace(mark, ".")
             try:
-                numbers[row], strays[row] = float(cell), False
+                numbers[row], unparsed[row] = float(cell), False
             except (TypeError, ValueError):
                 continue
-    return Column(name, cells, numbers, strays)
+    return Column(name, cells, numbers, unparsed)

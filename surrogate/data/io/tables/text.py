@@ -53,7 +53,7 @@ def read_text(content: bytes, source: str, options: Options, notes: list[str]) -
             yield from (re.split(gap, line) for gap in (r"\s*[,;\t]\s*", r"\s\s+", r"\s+(?![\s(\[])"))
 
     table = find_table(rows, source, options, notes, titles)
-    table.continental = delimiter == ";"
+    table.semicolons = delimiter == ";"
     return table
 
 
@@ -71,7 +71,7 @@ def decode(content: bytes, source: str, encoding: str | None, notes: list[str]) 
             raise InputError(
                 f"{source} is truncated, or is not {encoding} text. Name its encoding with data.encoding=..."
             ) from None
-        text, encoding = _legacy(content)
+        text, encoding = _decode_legacy(content)
         notes.append(f"The text is not UTF-8 and was read as {encoding}; data.encoding=... names another.")
     if "\0" in text:  # Fixed-width exports pad their texts so.
         text = re.sub(r"(?<=[^\d\0])\0{1,64}(?!\0)", "", text)
@@ -83,7 +83,7 @@ def decode(content: bytes, source: str, encoding: str | None, notes: list[str]) 
     return text
 
 
-def _legacy(content: bytes) -> tuple[str, str]:
+def _decode_legacy(content: bytes) -> tuple[str, str]:
     """Only names depend on the code page. Lone accents are Western; whole words are worth a guess."""
     mixed = content.decode(errors="surrogateescape")
     if re.search(r"[\udc80-\udcff]{3}|[\udc81-\udc9f].[\udc81-\udc9f]", mixed):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.data.io.series import Options, Origin, plain, stem
+from surrogate.data.io.series import Options, Origin, folded, stem
 from surrogate.data.io.tables.numbers import Column
 from surrogate.data.time import dates
 from surrogate.data.time.calendars import SECONDS, unit_named, unit_within
@@ -97,7 +97,7 @@ def _single(column: Column, origin: Origin, options: Options, notes: list[str]) 
     if AGE.fullmatch(name):
         notes.append(f"{column.name} counts backwards, so the time is its negative.")
         numbers = -numbers
-    words = re.findall(r"[a-z]+", plain(column.name))
+    words = re.findall(r"[a-z]+", folded(column.name))
     unit = unit_named(PART_OF.get(name, "").replace("doy", "day")) or unit_named("".join(words[1:2]))
     if re.fullmatch(r"(dec|decimal|frac)(year|date)|yearfrac", name):
         unit = "year"
@@ -108,11 +108,13 @@ def _single(column: Column, origin: Origin, options: Options, notes: list[str]) 
 
 
 def _months(column: Column, origin: Origin) -> NDArray[Any]:
-    named = np.array([dates.MONTH_NUMBERS.get(plain(c).rstrip("."), 0) for c in column.cells[column.strays]])
+    named = np.array(
+        [dates.MONTH_NUMBERS.get(folded(c).rstrip("."), 0) for c in column.cells[column.unparsed]]
+    )
     if not len(named) or not named.all():
         return column.checked(origin)
     months = column.numbers.copy()
-    months[column.strays] = named
+    months[column.unparsed] = named
     return months
 
 
@@ -128,5 +130,5 @@ def holds_clock_times(column: Column) -> bool:
 
 
 def _sample(column: Column) -> list[Any]:
-    cells = column.cells[column.strays]
+    cells = column.cells[column.unparsed]
     return list(cells[:: max(1, len(cells) // 20)])

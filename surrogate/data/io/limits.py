@@ -1,0 +1,19 @@
+"""The sizes beyond which data are refused, rather than left to exhaust the memory."""
+
+from surrogate.errors import InputError
+
+MAX_ROWS = 50_000_000
+MAX_COLUMNS = 20_000_000
+MAX_FIELDS = 1_000_000
+MAX_TEXT_BYTES = 2**30
+MAX_LOADED_BYTES = 2**32
+
+
+def check_size(source: str, amount: float, limit: int, what: str, remedy: str) -> None:
+    if amount > limit:
+        raise InputError(f"{source} is too large: {amount:,.0f} {what}, and the limit is {limit:,}. {remedy}")
+
+
+def check_shape(source: str, rows: int, columns: int) -> None:
+    check_size(source, rows, MAX_ROWS, "times", "Average it over time, or use a part of it.")
+    check_size(source, columns, MAX_COLUMNS, "values at each time", "Coarsen it, or choose data.variables.")
