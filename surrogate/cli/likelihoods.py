@@ -9,31 +9,22 @@ from rich.table import Table
 
 from surrogate.cli.opening import named_folder, open_run, subject_of
 from surrogate.errors import InputError
-from surrogate.evaluation.evidence import compare
+from surrogate.evaluation.evidence import compare, comparison_table
 from surrogate.evaluation.profiles import draw_profile, peak, profile
 from surrogate.evaluation.report.drawing import png
 from surrogate.registry import Finite, Natural, checked
 from surrogate.runs.folder import RunFolder
 from surrogate.runs.surrogate import Surrogate, estep_of, record_of
 
-COLUMNS = {
-    "log_likelihood": ("log-likelihood", ".1f"),
-    "parameter_count": ("parameters", "d"),
-    "log_evidence": ("log-evidence", ".1f"),
-    "probability": ("probability", ".3f"),
-    "held_out_log_likelihood": ("held out", ".1f"),
-}
-
 
 def weigh(config: Mapping[str, Any], console: Console) -> None:
     if config["data"]["path"] is not None:
         raise InputError("profile and compare are of the data that the run was fitted to. Drop data.path.")
     if config["compare"] is not None:
-        rows = compare_runs(named_folder(config), config["compare"])
-        table = Table("run", *(title for title, _ in COLUMNS.values()), box=None, pad_edge=False)
+        head, rows = comparison_table(compare_runs(named_folder(config), config["compare"]))
+        table = Table(*head, box=None, pad_edge=False)
         for row in rows:
-            cells = ("" if row[key] is None else format(row[key], form) for key, (_, form) in COLUMNS.items())
-            table.add_row(row["run"], *cells)
+            table.add_row(*row)
         console.print(table)
     if config["profile"] is not None:
         model, folder = open_run(config)

@@ -1,17 +1,14 @@
 """What a finished run says about itself in ``metrics.json``."""
 
-import hashlib
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
 from surrogate.assimilation.estep import Posterior
 from surrogate.cli.problem import Problem
-from surrogate.data.lazy import blocks
 from surrogate.dynamics.hybrid import Hybrid
+from surrogate.evaluation.evidence import likelihood_metrics
 from surrogate.jobs.monitor import noise_level, state_rmse
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.learner import Learner
@@ -52,7 +49,12 @@ def metrics_of(problem: Problem, learner: Learner, posterior: Posterior | None) 
     if equations:
         metrics["equations"] = {left: [asdict(term) for term in terms] for left, terms in equations.items()}
     if posterior is not None:
-        metrics |= _evidence(problem, posterior)
+        metrics |= likelihood_metrics(
+            posterior.log_likelihoods,
+            problem.observations.values,
+            plan.observed_scaling,
+            problem.training_rows,
+        )
         if problem.truth is not None:
             metrics["state_rmse"] = state_rmse(problem, posterior.mean)
             metrics["filter_rmse"] = state_rmse(problem, posterior.filter_mean)
@@ -70,22 +72,3 @@ def _equations(problem: Problem, covariance: Tensor | None) -> dict[str, list[Te
         flow, plan.state_layout.fields, plan.state_scaling, plan.interval, covariance
     )
     return {prefix + left: terms for left, terms in equations.items()}
-
-
-def _evidence(problem: Problem, posterior: Posterior) -> dict[str, Any]:
-    """Log-likelihoods, as densities over the values in the file, and a fingerprint of those values."""
-    scaling, rows = problem.model._blueprint.observed_scaling, problem.training_rows
-    by_row, digest, count = posterior.log_likelihoods.cpu().clone(), hashlib.sha256(), 0
-    for block in blocks(len(by_row), len(scaling.scale)):
-        values = np.array(problem.observations.values[block], dtype=np.float64)
-        slopes = scaling.slope(torch.from_numpy(values)).log() * torch.from_numpy(np.isfinite(values))
-        by_row[block] -= slopes.nansum(-1)
-        training = values[: max(rows - block.start, 0)]
-        digest.update(np.nan_to_num(training, nan=np.inf).tobytes())
-        count += int(np.isfinite(training).sum())
-    return {
-        "log_likelihood": float(by_row[:rows].sum()),
-        **({"held_out_log_likelihood": float(by_row[rows:].sum())} if rows < len(by_row) else {}),
-        "training_values": count,
-        "training_digest": digest.hexdigest()[:16],
-    }
