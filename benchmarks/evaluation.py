@@ -8,16 +8,16 @@ import torch
 from benchmarks.common import print_table
 from surrogate.data.twin.experiment import attractor_states
 from surrogate.dynamics.systems.lorenz import Lorenz96
-from surrogate.evaluation.scores.lyapunov import Plan, lyapunov_spectrum
+from surrogate.evaluation.scores.lyapunov import LyapunovSettings, lyapunov_spectrum
 from surrogate.evaluation.scores.tangents import Flow
 
 
 def main() -> None:
-    system, plan, spectra = Lorenz96(), Plan.affordable(40), []
+    system, settings, spectra = Lorenz96(), LyapunovSettings.affordable(40), []
     for seed in range(4):
         generator = torch.Generator().manual_seed(seed)
-        starts = attractor_states(system, plan.runs, generator)
-        found = lyapunov_spectrum(Flow.of_system(system, 0.05), starts, plan, 0.05, generator)
+        starts = attractor_states(system, settings.runs, generator)
+        found = lyapunov_spectrum(Flow.of_system(system, 0.05), starts, settings, 0.05, generator)
         assert found is not None
         spectra.append(found)
     gaps = [np.abs(one["exponents"] - other["exponents"]).max() for one, other in combinations(spectra, 2)]

@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 
 from surrogate.cli.config import assign, configure
 from surrogate.cli.usage import CONF, GROUPS, choices
-from surrogate.evaluation.scores.lyapunov import Plan
+from surrogate.evaluation.scores.lyapunov import LyapunovSettings
 from surrogate.evaluation.scores.skill import ReferenceForecasts
 from surrogate.registry import lookup
 from tests.jobs.commands import succeed
@@ -52,7 +52,9 @@ def hurry(monkeypatch):
     monkeypatch.setattr(
         ReferenceForecasts, "horizon", lambda self, step, leads: horizon(self, step, min(leads, 10))
     )
-    monkeypatch.setattr(Plan, "affordable", lambda size, *_, **__: Plan(min(size, 3), 4, 30, 10))
+    monkeypatch.setattr(
+        LyapunovSettings, "affordable", lambda size, *_, **__: LyapunovSettings(min(size, 3), 4, 30, 10)
+    )
     monkeypatch.setattr("surrogate.evaluation.scores.against_reference.LONG_RUN", 128)
     monkeypatch.setattr("surrogate.evaluation.profiles.POINTS", {1: 5, 2: 4})
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)

@@ -13,8 +13,8 @@ from surrogate.data.observations import Observations
 from surrogate.dynamics.systems.custom import Custom
 from surrogate.evaluation.assessment import Assessment, Results, plain
 from surrogate.evaluation.forecast.continuation import rows_seen
-from surrogate.evaluation.report.markup import number
-from surrogate.evaluation.report.page import Report, lead_label, overall_errors
+from surrogate.evaluation.report.page import Report, lead_label
+from surrogate.evaluation.report.tables import number, overall_errors
 from surrogate.evaluation.report.verdict import verdict
 from surrogate.evaluation.scores.against_data import run_freely, score_forecasts
 from surrogate.evaluation.scores.against_reference import compare, obstacle

@@ -6,24 +6,24 @@ from hypothesis import strategies as st
 
 from surrogate.data.twin.experiment import attractor_states
 from surrogate.dynamics.systems.lorenz import Lorenz63, Lorenz96
-from surrogate.evaluation.scores.lyapunov import Plan, kaplan_yorke, lyapunov_spectrum
+from surrogate.evaluation.scores.lyapunov import LyapunovSettings, kaplan_yorke, lyapunov_spectrum
 from surrogate.evaluation.scores.tangents import Flow, SparseTangent
 
 
-def spectrum(system, plan, interval=0.05):
+def spectrum(system, settings, interval=0.05):
     generator = torch.Generator().manual_seed(0)
-    starts = attractor_states(system, plan.runs, generator)
-    return lyapunov_spectrum(Flow.of_system(system, interval), starts, plan, interval, generator)
+    starts = attractor_states(system, settings.runs, generator)
+    return lyapunov_spectrum(Flow.of_system(system, interval), starts, settings, interval, generator)
 
 
-def of_map(step, size, plan):
+def of_map(step, size, settings):
     generator = torch.Generator().manual_seed(0)
-    starts = torch.randn(plan.runs, size, generator=generator, dtype=torch.float64)
-    return lyapunov_spectrum(Flow(step, torch.nn.Module(), "rate", 1.0, 1), starts, plan, 1.0, generator)
+    starts = torch.randn(settings.runs, size, generator=generator, dtype=torch.float64)
+    return lyapunov_spectrum(Flow(step, torch.nn.Module(), "rate", 1.0, 1), starts, settings, 1.0, generator)
 
 
 def test_lorenz_96_has_its_published_spectrum():
-    found = spectrum(Lorenz96(), Plan(40, 32, 500, 100))
+    found = spectrum(Lorenz96(), LyapunovSettings(40, 32, 500, 100))
     exponents = found["exponents"]
     assert exponents[0] == pytest.approx(1.69, abs=0.06)
     assert 12 <= (exponents > 0).sum() <= 14
@@ -32,7 +32,7 @@ def test_lorenz_96_has_its_published_spectrum():
 
 
 def test_lorenz_63_has_its_published_spectrum():
-    found = spectrum(Lorenz63(), Plan(3, 128, 300, 60))
+    found = spectrum(Lorenz63(), LyapunovSettings(3, 128, 300, 60))
     np.testing.assert_allclose(found["exponents"], [0.906, 0, -14.572], atol=0.03)
 
 
@@ -40,7 +40,7 @@ def test_the_sparse_tangent_is_the_jacobian_of_the_step():
     system = Lorenz96(size=23)
     x, flow = attractor_states(system, 2, torch.Generator().manual_seed(0)), Flow.of_system(system, 0.1)
     sparse = SparseTangent(flow, x)
-    assert sparse.is_faithful
+    assert sparse.is_applicable
     pushed = next(sparse.along(1))(torch.eye(23).expand(2, -1, -1))
     exact = torch.autograd.functional.jacobian(flow.step, x[1])
     torch.testing.assert_close(pushed[1].T.double(), exact, atol=1e-5, rtol=0)
@@ -51,7 +51,9 @@ def test_a_step_that_is_not_the_integral_of_its_rate_is_differentiated_itself():
         def advance(self, x, duration, substeps):
             return 0.5 * x
 
-    np.testing.assert_allclose(spectrum(Damped(), Plan(40, 2, 10, 2))["exponents"], np.log(0.5) / 0.05)
+    np.testing.assert_allclose(
+        spectrum(Damped(), LyapunovSettings(40, 2, 10, 2))["exponents"], np.log(0.5) / 0.05
+    )
 
 
 @pytest.mark.parametrize("count", [4, 2])
@@ -64,16 +66,16 @@ def test_a_linear_map_has_the_logarithms_of_its_eigenvalues(method, count):
     def step(x):
         return x @ matrix if method == "autodiff" else torch.from_numpy(x.numpy() @ matrix.numpy())
 
-    found = of_map(step, 4, Plan(count, 3, 40, 50))
+    found = of_map(step, 4, LyapunovSettings(count, 3, 40, 50))
     assert found["jacobians"] == method
     np.testing.assert_allclose(found["exponents"], np.log(np.abs(values[:count])), atol=1e-4)
 
 
 def test_runs_that_blow_up_are_left_out_and_counted():
-    some = of_map(lambda x: torch.where(x > 0, 0.5 * x, -((x - 2) ** 2)), 1, Plan(1, 20, 20, 5))
+    some = of_map(lambda x: torch.where(x > 0, 0.5 * x, -((x - 2) ** 2)), 1, LyapunovSettings(1, 20, 20, 5))
     assert 0 < some["runs_lost"] < 20
     assert some["exponents"] == pytest.approx([np.log(0.5)])
-    assert of_map(lambda x: 2 + x**2, 1, Plan(1, 4, 20, 5)) is None
+    assert of_map(lambda x: 2 + x**2, 1, LyapunovSettings(1, 4, 20, 5)) is None
 
 
 @given(st.lists(st.floats(-5, 5), min_size=1, max_size=8))

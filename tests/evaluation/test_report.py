@@ -16,7 +16,7 @@ from surrogate.data.lazy import LazyValues
 from surrogate.errors import InputError
 from surrogate.evaluation.report import page as report
 from surrogate.evaluation.scores import against_data, against_reference, hindcast
-from surrogate.evaluation.scores.lyapunov import Plan
+from surrogate.evaluation.scores.lyapunov import LyapunovSettings
 from surrogate.evaluation.scores.skill import ReferenceForecasts
 from surrogate.statespace.covariances.base import Diagonal
 from tests.evaluation.runs import WALK, kalman_walk, make_run, random_walk
@@ -24,8 +24,12 @@ from tests.evaluation.runs import WALK, kalman_walk, make_run, random_walk
 
 @pytest.fixture(autouse=True)
 def short_runs(monkeypatch):
-    affordable = Plan.affordable
-    monkeypatch.setattr(Plan, "affordable", lambda *a, **k: Plan(affordable(*a, **k).exponents, 4, 20, 10))
+    affordable = LyapunovSettings.affordable
+    monkeypatch.setattr(
+        LyapunovSettings,
+        "affordable",
+        lambda *a, **k: LyapunovSettings(affordable(*a, **k).exponents, 4, 20, 10),
+    )
     monkeypatch.setattr(against_reference, "LONG_RUN", 520)
     monkeypatch.setattr(against_data, "MIN_STEPS", 200)
 

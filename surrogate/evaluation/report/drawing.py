@@ -95,8 +95,8 @@ def limits(values: Any, centred: bool = False) -> dict[str, Any]:
     finite = np.asarray(values)[np.isfinite(np.asarray(values))]
     low, high = np.quantile(finite, [0.002, 0.998]) if finite.size else (0, 1)
     if centred:
-        reach = max(abs(low), abs(high)) or 1
-        return {"vmin": -reach, "vmax": reach, "cmap": "RdBu_r"}
+        bound = max(abs(low), abs(high)) or 1
+        return {"vmin": -bound, "vmax": bound, "cmap": "RdBu_r"}
     return {"vmin": low, "vmax": high, "cmap": "viridis"}
 
 

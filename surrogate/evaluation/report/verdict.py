@@ -8,12 +8,14 @@ import numpy as np
 
 from surrogate.evaluation.assessment import Results
 
-LEVEL = 0.02
+TIE = 0.02
 """Errors within this share of each other count as equal."""
 
 
 @dataclass(frozen=True)
 class Finding:
+    """One line of the verdict: what was judged, how it fared, and a sentence with the figures."""
+
     topic: str
     grade: Literal["good", "fair", "poor"]
     text: str
@@ -72,7 +74,7 @@ def _forecasts(scores: Results) -> Iterator[Finding]:
 
 
 def _against(label: str, ratios: Any, leads: Any) -> Finding:
-    better, worse = ratios < 1 - LEVEL, ratios > 1 + LEVEL
+    better, worse = ratios < 1 - TIE, ratios > 1 + TIE
     parts = [
         f"{word} at {_spans(leads, chosen)}{size}"
         for word, chosen, size in (
@@ -81,9 +83,9 @@ def _against(label: str, ratios: Any, leads: Any) -> Finding:
         )
         if chosen.any()
     ]
-    text = f"Against {label}: {'; '.join(parts) or f'level, within {100 * LEVEL:.0f} % at all leads'}."
+    text = f"Against {label}: {'; '.join(parts) or f'level, within {100 * TIE:.0f} % at all leads'}."
     mean = np.log(np.maximum(ratios, 1e-9)).mean()
-    return Finding("Forecasts", "good" if mean < -LEVEL else "poor" if mean > 2.5 * LEVEL else "fair", text)
+    return Finding("Forecasts", "good" if mean < -TIE else "poor" if mean > 2.5 * TIE else "fair", text)
 
 
 def _spans(leads: Any, chosen: Any) -> str:
@@ -99,13 +101,13 @@ def _spans(leads: Any, chosen: Any) -> str:
 def _innovations(checks: Results) -> Iterator[Finding]:
     if checks["count"] < 10 or None in (checks["std"], checks["mean"]):
         return
-    noise, memory = 3 / checks["count"] ** 0.5, checks["autocorrelation"] or 0
+    noise, correlation = 3 / checks["count"] ** 0.5, checks["autocorrelation"] or 0
     faults = [
         fault
         for fault, size, allowed in (
             (f"biased by {checks['mean']:+.2f} standard deviations", checks["mean"], 0.2),
             (f"{checks['std']:.2f} times as large as predicted", checks["std"] - 1, 0.2),
-            (f"correlated in time ({memory:+.2f}), which state.hidden may mend", memory, 0.2),
+            (f"correlated in time ({correlation:+.2f}), which state.hidden may mend", correlation, 0.2),
         )
         if abs(size) > max(allowed, noise)
     ]

@@ -9,9 +9,15 @@ from surrogate.errors import DivergenceError
 from surrogate.evaluation.assessment import Assessment
 from surrogate.evaluation.forecast.ensembles import Members, Tracker
 from surrogate.evaluation.scores.baselines import Baselines
-from surrogate.evaluation.scores.free_runs import LongRun, power_spectrum, run_count, sampled_entries, spectra
+from surrogate.evaluation.scores.free_runs import (
+    FreeRuns,
+    power_spectrum,
+    run_count,
+    sampled_entries,
+    spectra,
+)
 from surrogate.evaluation.scores.hindcast import Hindcast
-from surrogate.evaluation.scores.lyapunov import Plan, lyapunov_spectrum
+from surrogate.evaluation.scores.lyapunov import LyapunovSettings, lyapunov_spectrum
 from surrogate.evaluation.scores.tangents import Flow
 from surrogate.evaluation.subject import Subject
 from surrogate.statespace.record import Record
@@ -74,10 +80,10 @@ def run_freely(
         k = (step - 1) % len(gaps)
         return space.sample_step(x, generator, None if inputs is None else inputs[k].to(like), gaps[k])
 
-    def view(x: Tensor) -> Tensor:
+    def observe(x: Tensor) -> Tensor:
         return space.observe(x) + space.obs_error.sample((len(x), layout.size), generator)
 
-    run = LongRun.of(advance, view, starts, max(MIN_STEPS, len(gaps)), layout)
+    run = FreeRuns.simulate(advance, observe, starts, max(MIN_STEPS, len(gaps)), layout)
     data = record.read(origin, end).numpy()
     sampled = data[:, sampled_entries(layout)]
     segment = int(min(512, max(len(data) // 4, min(len(data), 32))))
@@ -91,13 +97,13 @@ def run_freely(
             "psd": spectra(densities, layout, subject.observed_scaling.scale),
         }
     )
-    shown = min(len(data), len(run.opening))
-    for name, values in (("data", data), ("surrogate", run.opening)):
+    shown = min(len(data), len(run.first_run))
+    for name, values in (("data", data), ("surrogate", run.first_run)):
         restored = subject.observed_scaling.restore(torch.from_numpy(values[:shown]))
         found.runs[name] = layout.label(restored, time=observations.times[origin : origin + shown])
     if inputs is None:
         flow = Flow.of_dynamics(subject.dynamics)
-        plan = Plan.affordable(subject.state_layout.size, flow.substeps, effort=0.03)
-        spectrum = lyapunov_spectrum(flow, subject.variables(starts), plan, subject.interval, generator)
+        settings = LyapunovSettings.affordable(subject.state_layout.size, flow.substeps, effort=0.03)
+        spectrum = lyapunov_spectrum(flow, subject.variables(starts), settings, subject.interval, generator)
         found.results["lyapunov"] = {"surrogate": spectrum}
     return found

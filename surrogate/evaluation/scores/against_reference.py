@@ -10,8 +10,8 @@ from torch import Tensor
 from surrogate.data.twin.experiment import layout_of
 from surrogate.dynamics.systems.base import System
 from surrogate.evaluation.assessment import Assessment
-from surrogate.evaluation.scores.free_runs import LongRun, power_spectrum, run_count, spectra
-from surrogate.evaluation.scores.lyapunov import Plan, lyapunov_spectrum
+from surrogate.evaluation.scores.free_runs import FreeRuns, power_spectrum, run_count, spectra
+from surrogate.evaluation.scores.lyapunov import LyapunovSettings, lyapunov_spectrum
 from surrogate.evaluation.scores.skill import ReferenceForecasts
 from surrogate.evaluation.scores.tangents import Flow
 from surrogate.evaluation.subject import Subject
@@ -42,20 +42,20 @@ def compare(
     if not reference.variance > 1e-12 * reference.at(0).square().mean():
         return Assessment(notes=["The model is no reference: left to itself, it blows up or comes to rest."])
     found = Assessment({"skill": _skill(subject, reference)})
-    plan = Plan.affordable(
+    settings = LyapunovSettings.affordable(
         subject.state_layout.size,
         system.substeps(subject.interval) if system.size == system.resolved else 1,
         effort,
         system.interval / subject.interval,
     )
     starts = reference.starts
-    found.results["lyapunov"] = _lyapunov(subject, system, starts, plan, generator)
+    found.results["lyapunov"] = _lyapunov(subject, system, starts, settings, generator)
     if system.size > system.resolved:
         found.notes.append(
             "The reference's Lyapunov exponents are set by its unobserved variables, which the "
             "surrogate does not model: they are no measure of it."
         )
-    _long_runs(subject, system, starts[: run_count(system.size)], truth_noise, generator, found)
+    _free_runs(subject, system, starts[: run_count(system.size)], truth_noise, generator, found)
     found.runs = _trajectories(subject, reference, len(found.results["skill"]["nrmse"]))
     return found
 
@@ -78,21 +78,21 @@ def _skill(subject: Subject, reference: ReferenceForecasts) -> dict[str, Any]:
 
 
 def _lyapunov(
-    subject: Subject, system: System, starts: Tensor, plan: Plan, generator: torch.Generator
+    subject: Subject, system: System, starts: Tensor, settings: LyapunovSettings, generator: torch.Generator
 ) -> dict[str, Any]:
     alike = system.size == system.resolved
-    theirs = plan if alike else replace(plan, exponents=2, runs=4, steps=60, burn_in=20)
+    theirs = settings if alike else replace(settings, exponents=2, runs=4, steps=60, burn_in=20)
     own = subject.state_scaling.standardize(starts[:, : system.resolved]).to(subject.like)
     flows = Flow.of_dynamics(subject.dynamics), Flow.of_system(system, subject.interval)
     # The same first perturbations for both, since short runs do not quite forget them.
     same = generator.clone_state()
-    ours = lyapunov_spectrum(flows[0], own, plan, subject.interval, generator)
+    ours = lyapunov_spectrum(flows[0], own, settings, subject.interval, generator)
     wanted = lyapunov_spectrum(flows[1], starts, theirs, subject.interval, same)
     gap = np.abs(ours["exponents"] - wanted["exponents"]).max() if alike and ours and wanted else None
     return {"surrogate": ours, "reference": wanted, "comparable": alike, "largest_difference": gap}
 
 
-def _long_runs(
+def _free_runs(
     subject: Subject,
     system: System,
     starts: Tensor,
@@ -109,13 +109,13 @@ def _long_runs(
             x[:, :size] += noise * normal((len(x), size), x, generator)
         return x
 
-    def view(x: Tensor) -> Tensor:
+    def observe(x: Tensor) -> Tensor:
         return scaling.standardize(x[:, :size])
 
     steps = LONG_RUN // (1 if substeps <= 5 else 2)
-    theirs = LongRun.of(advance, view, starts, steps, layout)
-    space, first = subject.space, view(starts).to(subject.like)
-    own = LongRun.of(
+    theirs = FreeRuns.simulate(advance, observe, starts, steps, layout)
+    space, first = subject.space, observe(starts).to(subject.like)
+    own = FreeRuns.simulate(
         lambda x, _: space.sample_step(x, generator),
         subject.variables,
         space.complete(first) if isinstance(space, Walking) else first,

@@ -38,7 +38,16 @@ class Autoregression:
         groups: int,
         inputs: Array | None = None,
     ) -> "Autoregression":
-        """``age`` counts the rows since a series began. Rows with gaps count only if others are too few."""
+        """By least squares. Rows with gaps count only if others are too few.
+
+        Args:
+            values: (time, variable), NaN where missing.
+            filled: The same with the gaps filled.
+            age: (time,) rows since the series began.
+            lags: The order.
+            groups: Into how many equal, independent groups the variables fall.
+            inputs: (time, input) during the step that ends at each row.
+        """
         centre = np.nansum(values, 0) / np.maximum(np.isfinite(values).sum(0), 1)
         values, filled = values - centre, filled - centre
         rows = np.flatnonzero(age >= lags)
@@ -72,7 +81,15 @@ def _regressors(past: Array, inputs: Array | None, groups: int) -> Array:
 
 
 class Baselines:
-    """All of them, fitted to the training rows. Like the surrogate, they see nothing after an origin."""
+    """All of them, fitted to the training rows. Like the surrogate, they see nothing after an origin.
+
+    Args:
+        training: The rows that the surrogate was fitted to.
+        scaling: Of the observations.
+
+    Attributes:
+        mean, variance: (observed,) of the training rows, in the user's units.
+    """
 
     def __init__(self, training: Record, scaling: Scaling) -> None:
         self.scaling, size = scaling, len(scaling.scale)

@@ -31,38 +31,48 @@ def sampled_entries(layout: Layout) -> NDArray[np.intp]:
 
 
 @dataclass(frozen=True)
-class LongRun:
+class FreeRuns:
+    """Trajectories with model error that no observation corrects."""
+
     samples: Array
     """(time, run, field, site) in standardized units; NaN once a run has blown up."""
-    opening: Array
+    first_run: Array
     """(time, entry) of the first run's first steps."""
 
     @classmethod
     @torch.no_grad()
-    def of(
+    def simulate(
         cls,
         advance: Callable[[Tensor, int], Tensor],
-        view: Callable[[Tensor], Tensor],
+        observe: Callable[[Tensor], Tensor],
         x: Tensor,
         steps: int,
         layout: Layout,
-    ) -> "LongRun":
-        """``advance(x, k)`` makes step k of (run, state); ``view`` gives standardized entries."""
+    ) -> "FreeRuns":
+        """Run until the last step, or until all have blown up.
+
+        Args:
+            advance: ``advance(x, k)`` makes step k of (run, state) states.
+            observe: From those to standardized (run, entry) values.
+            x: (run, state) initial states.
+            steps: How many to make.
+            layout: Of the entries.
+        """
         entries, start = sampled_entries(layout), x
-        samples, opening = np.full((steps + 1, len(x), *entries.shape), np.nan), []
+        samples, first_run = np.full((steps + 1, len(x), *entries.shape), np.nan), []
         alive = np.ones(len(x), dtype=bool)
         for k in range(steps + 1):
             x = advance(x, k) if k else x
-            seen = view(x).double().cpu().numpy()
+            seen = observe(x).double().cpu().numpy()
             alive &= (np.abs(seen) < BOUND).all(-1) & x.isfinite().all(-1).cpu().numpy()
             if not alive.all():
                 seen = np.where(alive[:, None], seen, np.nan)
                 x = torch.where(torch.from_numpy(alive).to(x.device)[:, None], x, start)
             samples[k] = seen[:, entries]
-            opening += [seen[0].copy()] * (k <= min(SHOWN_STEPS, 4_000_000 // layout.size))
+            first_run += [seen[0].copy()] * (k <= min(SHOWN_STEPS, 4_000_000 // layout.size))
             if not alive.any():
                 break
-        return cls(samples, np.stack(opening))
+        return cls(samples, np.stack(first_run))
 
     def stability(self, climate: Array) -> dict[str, Any]:
         """Against (time, ..., field, site) samples of the data or of the reference, standardized alike."""

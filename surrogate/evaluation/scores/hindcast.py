@@ -48,7 +48,20 @@ def stretches(record: Record, first: int, limit: int, warm_up: int) -> list[Stre
 
 
 class Hindcast:
-    """Sums of scores by lead and observed entry, for the surrogate and the baselines on the same cases."""
+    """Sums of scores by lead and observed entry, for the surrogate and the baselines on the same cases.
+
+    Args:
+        subject: The model and its filter.
+        record: The observations to assimilate and to score against.
+        baselines: Fitted to the training rows.
+        first: The first row that is an origin.
+        leads: The longest lead, in rows.
+        members: Of each ensemble forecast.
+        generator: Of the filter and the members.
+
+    Attributes:
+        sums: (lead, observed) by the name of the model or score.
+    """
 
     def __init__(
         self,
@@ -62,8 +75,8 @@ class Hindcast:
     ) -> None:
         self.subject, self.record, self.baselines, self.generator = subject, record, baselines, generator
         limit = int(np.clip(WORK / (members * subject.space.size * leads), 24, MAX_ORIGINS))
-        plan = stretches(record, first, limit, warm_up_rows(subject))
-        self.leads = min(leads, max((part.stop - 1 - part.first for part in plan), default=0))
+        parts = stretches(record, first, limit, warm_up_rows(subject))
+        self.leads = min(leads, max((part.stop - 1 - part.first for part in parts), default=0))
         self.members, self.tracker = members + members % 2, Tracker(subject, record, generator)
         self.origins, self.lost = 0, 0
         self.possible = int(np.count_nonzero(record.gaps[first + 1 :]))
@@ -72,7 +85,7 @@ class Hindcast:
         )
         self.innovations: list[Array] = []
         """(row, observed) one-step errors over their predicted standard deviations; NaN between stretches."""
-        for part in plan:
+        for part in parts:
             self._score_stretch(part)
         self.restarts = sum(row >= first for row in self.tracker.restarts)
 

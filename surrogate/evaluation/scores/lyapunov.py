@@ -8,7 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from surrogate.evaluation.scores.tangents import Flow, cheapest
+from surrogate.evaluation.scores.tangents import Flow, tangent_maps
 from surrogate.statespace.linalg import diagonal, normal
 
 FULL_SIZE = 64
@@ -17,14 +17,25 @@ LEADING = 8
 
 
 @dataclass(frozen=True)
-class Plan:
+class LyapunovSettings:
+    """The size of the computation.
+
+    Attributes:
+        exponents: How many of the leading ones are found.
+        runs: Trajectories that are averaged over.
+        steps: Of each, after the burn-in.
+        burn_in: Steps in which the perturbations align, and which do not count.
+    """
+
     exponents: int
     runs: int
     steps: int
     burn_in: int
 
     @classmethod
-    def affordable(cls, size: int, substeps: int = 1, effort: float = 1.0, slowness: float = 1.0) -> "Plan":
+    def affordable(
+        cls, size: int, substeps: int = 1, effort: float = 1.0, slowness: float = 1.0
+    ) -> "LyapunovSettings":
         """A few seconds at an ``effort`` of one. ``slowness`` lengthens the runs where steps are short."""
         exponents = size if size <= FULL_SIZE else LEADING
         runs = int(np.clip(100_000 * min(effort, 1) // (exponents * size), 2, 128 if size < 16 else 64))
@@ -37,19 +48,26 @@ class Plan:
 
 @torch.no_grad()
 def lyapunov_spectrum(
-    flow: Flow, starts: Tensor, plan: Plan, interval: float, generator: torch.Generator
+    flow: Flow, starts: Tensor, settings: LyapunovSettings, interval: float, generator: torch.Generator
 ) -> dict[str, Any] | None:
     """Exponents per unit of time, with the standard errors of their means over runs. None if all blow up.
 
     With M_k Q_{k-1} = Q_k R_k for the Jacobians M_k, λ_i = Σ_k log |R_k[i, i]| / (steps · interval).
+
+    Args:
+        flow: The map whose exponents are found.
+        starts: (run, state) on its attractor.
+        settings: How many exponents, runs and steps.
+        interval: The duration of one step.
+        generator: Of the first perturbations.
     """
-    x = starts[: plan.runs]
-    tangents, method = cheapest(flow, x, plan.exponents, plan.burn_in + plan.steps)
-    vectors = _orthonormal(normal((len(x), plan.exponents, x.shape[-1]), x, generator))[0]
-    sums, period, since = x.new_zeros(len(x), plan.exponents), 1, 0
-    for k, tangent in enumerate(tangents, 1 - plan.burn_in):
+    x = starts[: settings.runs]
+    tangents, method = tangent_maps(flow, x, settings.exponents, settings.burn_in + settings.steps)
+    vectors = _orthonormal(normal((len(x), settings.exponents, x.shape[-1]), x, generator))[0]
+    sums, period, since = x.new_zeros(len(x), settings.exponents), 1, 0
+    for k, tangent in enumerate(tangents, 1 - settings.burn_in):
         vectors, since = tangent(vectors), since + 1
-        if since >= period or k in (0, plan.steps):
+        if since >= period or k in (0, settings.steps):
             vectors, growth = _orthonormal(vectors)
             # A run that has left the finite numbers stays marked, during the burn-in too.
             sums += growth * (k > 0)
@@ -58,18 +76,18 @@ def lyapunov_spectrum(
             # Factorize again before the vectors' lengths differ by more than e⁵.
             spread = max(float(growth[finite].amax(-1).mean()), 0) - float(growth[finite].amin(-1).mean())
             period, since = int(np.clip(5 * since / max(spread, 1e-9), 1, 12)), 0
-    rates = (sums[sums.isfinite().all(-1)] / (plan.steps * interval)).cpu().numpy()
+    rates = (sums[sums.isfinite().all(-1)] / (settings.steps * interval)).cpu().numpy()
     order = np.argsort(-rates.mean(0))
     exponents = rates.mean(0)[order]
     return {
         "exponents": exponents,
         "errors": rates.std(0)[order] / np.sqrt(len(rates) - 1) if len(rates) > 1 else None,
-        "kaplan_yorke": kaplan_yorke(exponents, complete=plan.exponents == x.shape[-1]),
-        "complete": plan.exponents == x.shape[-1],
+        "kaplan_yorke": kaplan_yorke(exponents, complete=settings.exponents == x.shape[-1]),
+        "complete": settings.exponents == x.shape[-1],
         "jacobians": method,
         "runs": len(rates),
         "runs_lost": len(x) - len(rates),
-        "steps": plan.steps,
+        "steps": settings.steps,
     }
 
 

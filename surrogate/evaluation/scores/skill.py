@@ -12,7 +12,18 @@ Step = Callable[[Tensor], Tensor]
 
 
 class ReferenceForecasts:
-    """Runs of a system from independent states on its attractor, made as far as they are asked for."""
+    """Runs of a system from independent states on its attractor, made as far as they are asked for.
+
+    Args:
+        system: The reference.
+        interval: The duration of one lead.
+        generator: Of the initial states.
+        count: How many runs.
+
+    Attributes:
+        starts: (run, state) initial states, unresolved variables included.
+        variance: Of the resolved variables over those states, averaged over the fields.
+    """
 
     def __init__(self, system: System, interval: float, generator: torch.Generator, count: int = 500) -> None:
         self.system, self.interval = system, interval

@@ -19,7 +19,13 @@ Tangents = Iterator[Map]
 
 @dataclass(frozen=True)
 class Flow:
-    """A deterministic step, and how it is thought to come from a module's flow rate."""
+    """A deterministic step, and how it is thought to come from a module's flow rate.
+
+    Attributes:
+        step: From (..., state) to (..., state).
+        module: Holds the flow rate, as its method ``rate_name``.
+        duration: Of the step, which ``scheme`` integrates in so many ``substeps``.
+    """
 
     step: Map
     module: nn.Module
@@ -39,35 +45,35 @@ class Flow:
         return cls(dynamics, dynamics, "rate", 1.0, *settings)  # type: ignore[arg-type]
 
 
-def cheapest(flow: Flow, x: Tensor, vectors: int, steps: int) -> tuple[Tangents, str]:
+def tangent_maps(flow: Flow, x: Tensor, vectors: int, steps: int) -> tuple[Tangents, str]:
     """The tangents of ``steps`` steps from the (run, state) states, and the name of their method."""
     # A user's model can fail in any way on single precision or on a tensor that records gradients.
     if getattr(flow.module, "differentiable", True):
         if vectors == x.shape[-1] >= 16:
             with suppress(Exception):
-                if (sparse := SparseTangent(flow, x)).is_faithful:
+                if (sparse := SparseTangent(flow, x)).is_applicable:
                     return sparse.along(steps), "autodiff"
         with suppress(Exception):
-            _pull_back(flow.step, x, x[:, None])
-            return adjoints(flow.step, x, steps), "autodiff"
-    return differences(flow.step, x, steps), "finite differences"
+            _adjoint_product(flow.step, x, x[:, None])
+            return adjoint_maps(flow.step, x, steps), "autodiff"
+    return finite_differences(flow.step, x, steps), "finite differences"
 
 
-def adjoints(step: Map, x: Tensor, steps: int) -> Tangents:
+def adjoint_maps(step: Map, x: Tensor, steps: int) -> Tangents:
     """The transposed Jacobians, last step first. Their product has the same singular values."""
     states = [x]
     with torch.no_grad():
         for _ in range(steps - 1):
             states.append(step(states[-1]))
     while states:
-        yield lambda vectors: _pull_back(step, states.pop(), vectors)
+        yield lambda vectors: _adjoint_product(step, states.pop(), vectors)
 
 
-def differences(step: Map, x: Tensor, steps: int) -> Tangents:
+def finite_differences(step: Map, x: Tensor, steps: int) -> Tangents:
     """Central differences, wide enough for a black box that works in single precision."""
 
     @torch.no_grad()
-    def push(vectors: Tensor) -> Tensor:
+    def propagate(vectors: Tensor) -> Tensor:
         nonlocal x
         width = 1e-3 * scale / vectors.norm(dim=-1, keepdim=True).clamp(min=1e-30)
         ahead, behind = step(x[:, None] + width * vectors), step(x[:, None] - width * vectors)
@@ -76,7 +82,7 @@ def differences(step: Map, x: Tensor, steps: int) -> Tangents:
 
     scale = x.std().nan_to_num().clamp(min=1e-3 * float(x.abs().mean()) + 1e-30)
     for _ in range(steps):
-        yield push
+        yield propagate
 
 
 class SparseTangent:
@@ -84,13 +90,17 @@ class SparseTangent:
 
     Rows of the flow rate's Jacobian J that share no column come from one backward pass, so a stencil of five
     sites needs five passes however long the state is. Single precision is ample for averages of logarithms.
+
+    Args:
+        flow: The step and its flow rate.
+        x: (run, state) where the trajectories start, and where the sparsity of J is found.
     """
 
     def __init__(self, flow: Flow, x: Tensor) -> None:
         self.flow, self.x = flow, x.float()
         self.rate: Map = getattr(copy.deepcopy(flow.module).float(), flow.rate_name)
         identity = torch.eye(x.shape[-1], dtype=self.x.dtype, device=x.device)
-        pattern = _pull_back(self.rate, self.x, identity.expand(len(x), -1, -1)).ne(0).any(0)
+        pattern = _adjoint_product(self.rate, self.x, identity.expand(len(x), -1, -1)).ne(0).any(0)
         clashes = (pattern.float() @ pattern.float().T > 0).tolist()
         colours: list[int] = []
         for row in clashes:
@@ -101,13 +111,13 @@ class SparseTangent:
         self.pattern = pattern.to(self.x)
         moved = integrate(self.rate, self.x, flow.duration, flow.substeps, flow.scheme)
         agrees = (moved - flow.step(x)).abs().max() <= 1e-4 * (moved - x).abs().max()
-        self.is_faithful = bool(agrees) and max(colours) < len(colours) / 2
+        self.is_applicable = bool(agrees) and max(colours) < len(colours) / 2
 
     def along(self, steps: int) -> Tangents:
         for _ in range(steps):
-            yield self._push
+            yield self._propagate
 
-    def _push(self, vectors: Tensor) -> Tensor:
+    def _propagate(self, vectors: Tensor) -> Tensor:
         flow, both = self.flow, torch.cat([self.x[:, None], vectors.float()], 1)
         both = integrate(self._joint_rate, both, flow.duration, flow.substeps, flow.scheme)
         self.x = both[:, 0]
@@ -124,6 +134,6 @@ class SparseTangent:
 
 
 @torch.enable_grad()
-def _pull_back(function: Map, x: Tensor, vectors: Tensor) -> Tensor:
+def _adjoint_product(function: Map, x: Tensor, vectors: Tensor) -> Tensor:
     copies = x[:, None].expand_as(vectors).clone().requires_grad_()
     return torch.autograd.grad(function(copies), copies, vectors)[0]
