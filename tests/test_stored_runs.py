@@ -12,39 +12,55 @@ import xarray as xr
 import surrogate
 from surrogate.runs.storage import FORMAT_VERSION
 from tests.jobs.commands import succeed
+from tests.stored.make import CASES, answers
 from tests.test_configs import hurry
 
 STORED = Path(__file__).parent / "stored"
 RUNS = sorted(path.parent.relative_to(STORED).as_posix() for path in STORED.glob("v*/*/expected.json"))
-
-
-@pytest.fixture(params=RUNS)
-def folder(request, tmp_path):
-    return shutil.copytree(STORED / request.param, tmp_path / "moved")
+EVALUATED = ("twin_conv", "table_dense", "physics", "delay", "inputs", "random_walk")
 
 
 def read(path):
     return json.loads(path.read_text(encoding="utf-8"))
 
 
+def runs_that(expect):
+    return [run for run in RUNS if expect in read(STORED / run / "expected.json")]
+
+
+def for_each(runs):
+    return pytest.mark.parametrize("folder", runs, indirect=True)
+
+
+@pytest.fixture
+def folder(request, tmp_path):
+    return shutil.copytree(STORED / request.param, tmp_path / "moved")
+
+
+def assert_answers(model, expected, **tolerances):
+    given = answers(model, expected["x"], expected.get("inputs"))
+    for name in ("step", "Q", "R", *{"flow_rate"} & set(expected)):
+        np.testing.assert_allclose(given[name], expected[name], **tolerances, err_msg=name)
+
+
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_format_has_its_runs(version):
-    for name in ("twin_conv", "table_dense", "physics"):
+    for name, case in CASES.items():
         assert f"v{version}/{name}" in RUNS, "Run: python -m tests.stored.make"
-        for file in ("model.pt", "last.ckpt"):
+        for file in ("last.ckpt",) if case.interrupted_after else ("last.ckpt", "model.pt"):
             stored = torch.load(STORED / f"v{version}" / name / file, weights_only=True)
             assert stored["format_version"] == version
 
 
+@for_each(runs_that("step"))
 def test_it_loads_and_steps_as_it_did(folder):
     model, expected = surrogate.load(folder), read(folder / "expected.json")
     assert (model.names, model.interval) == (expected["names"], expected["interval"])
-    x = torch.tensor(expected["x"], dtype=torch.float64)
-    for name, value in {"step": model.step(x), "Q": model.Q, "R": model.R}.items():
-        np.testing.assert_allclose(value, expected[name], rtol=1e-9, atol=1e-12, err_msg=name)
+    assert_answers(model, expected, rtol=1e-9, atol=1e-12)
     np.testing.assert_array_equal(model.analysis["mean"][5], expected["x"][0])
 
 
+@for_each(runs_that("forecast_mean"))
 def test_it_forecasts_as_it_did_but_for_sampling_error(folder):
     succeed(f"run={folder}", "steps=2", "members=200", "seed=1", command="forecast")
     forecast, expected = xr.load_dataset(folder / "forecast.nc"), read(folder / "expected.json")
@@ -52,6 +68,7 @@ def test_it_forecasts_as_it_did_but_for_sampling_error(folder):
     np.testing.assert_allclose(forecast["spread"], expected["forecast_spread"], rtol=0.35)
 
 
+@for_each([run for run in RUNS if Path(run).name in EVALUATED])
 def test_it_is_evaluated(folder, monkeypatch):
     hurry(monkeypatch)
     succeed(f"run={folder}", "steps=2", command="evaluate")
@@ -64,6 +81,7 @@ def test_it_is_evaluated(folder, monkeypatch):
         assert errors["surrogate"][0] < errors["climatology"][0]
 
 
+@for_each([run for run in RUNS if run not in runs_that("resumed")])
 def test_it_resumes_from_where_it_stopped(folder):
     before = read(folder / "metrics.json")
     count = before["iterations"]
@@ -74,3 +92,15 @@ def test_it_resumes_from_where_it_stopped(folder):
     assert after["iterations"] > count and after["history"][:count] == before["history"]
     # A start from the first guess would fall far behind. The prior may cost a little likelihood.
     assert after["history"][count]["log_likelihood"] > before["history"][-1]["log_likelihood"] - 0.01
+
+
+@for_each(runs_that("resumed"))
+def test_it_resumes_as_the_code_that_stored_it_did(folder):
+    """A field of the learner's state that is lost or misread sends the run another way."""
+    expected = read(folder / "expected.json")["resumed"]
+    said = succeed(f"out={folder}", "resume=true", f"method.iterations={expected['limit']}")
+    assert f"going on after iteration {expected['after']}" in said
+    model = surrogate.load(folder)
+    for figures, known in zip(model.metrics["history"], expected["history"], strict=True):
+        assert {name: figures[name] for name in known} == pytest.approx(known, rel=1e-6, abs=1e-8)
+    assert_answers(model, expected, rtol=1e-6, atol=1e-8)

@@ -1,14 +1,18 @@
 """Make the run folders of the present stored format, which every later release must open.
 
-python -m tests.stored.make             # after raising FORMAT_VERSION
-python -m tests.stored.make --replace   # only while that format has not been released
+python -m tests.stored.make             # those that are missing: all, after raising FORMAT_VERSION
+python -m tests.stored.make --replace   # all anew, while that format has not been released
+
+To add a case to a released format, run this file with that release on PYTHONPATH.
 """
 
 import argparse
+import io
 import json
 import shutil
 import tempfile
-from contextlib import chdir
+from contextlib import chdir, redirect_stdout, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +22,8 @@ import torch
 import surrogate
 from surrogate.runs.storage import FORMAT_VERSION
 
-HERE = Path(__file__).parent
+HERE = Path(__file__).resolve().parent
+LAST_RELEASED_FORMAT = 1
 KEPT = ("config.yaml", "model.pt", "last.ckpt", "observations.nc", "analysis.nc", "metrics.json")
 """TensorBoard's file is left out: its name holds the machine's."""
 
@@ -33,59 +38,178 @@ def table():
     return pd.DataFrame(values, pd.date_range("2020-01-01", periods=60, name="date"), ["u", "débit"])
 
 
-def fit_all():
-    """Each stops short of convergence, so that there is something to resume."""
-    common = {"quiet": True, "method.iterations": 3}
-    yield surrogate.fit(
-        model={"name": "l96", "size": 6}, data={"steps": 40}, method={"prior": 1.0}, out="twin_conv", **common
-    )
-    yield surrogate.fit(table(), method={"prior": 1.0}, out="table_dense", **common)
-    yield surrogate.fit(
-        model="l63",
-        data={"steps": 30},
-        dynamics={"learn": ["rho"], "guess": {"rho": 25.0}},
-        out="physics",
-        **common,
-    )
+def oscillator():
+    """A Van der Pol cycle, which a network fits better than a linear model."""
+    random, states = np.random.default_rng(1), [np.array([2.0, 0.0])]
+    for _ in range(8 * 79):
+        x, v = states[-1]
+        states.append(states[-1] + 0.05 * np.array([v, (1 - x**2) * v - x]) + 0.02 * random.normal(size=2))
+    return pd.DataFrame(states[::8] + 0.1 * random.normal(size=(80, 2)), columns=["x", "v"])
 
 
-def answers(model):
-    """What the model must go on saying."""
-    x = torch.tensor(model.analysis["mean"].values[[5, 15, 25]])
-    ahead = model.forecast(2, members=200)
+def river():
+    """A positive flow, driven by rain and a weekly cycle. The last rows hold the rain of the days ahead."""
+    random, level = np.random.default_rng(2), [0.0]
+    rain = random.gamma(2.0, size=62)
+    for day in range(61):
+        forcing = 0.2 * (rain[day] - 2) + 0.3 * np.sin(2 * np.pi * day / 7)
+        level.append(0.7 * level[-1] + forcing + 0.1 * random.normal())
+    flow = 30 * np.exp(level + 0.05 * random.normal(size=62))
+    flow[[17, 60, 61]] = np.nan
+    return pd.DataFrame({"flow": flow, "rain": rain}, pd.date_range("2021-03-01", periods=62, name="date"))
+
+
+@dataclass
+class Case:
+    """A run that stops short of its end: at its limit of ``iterations``, or by Ctrl-C.
+
+    EM's staged prior, online EM and the tuning of ``augmented`` wind up before the limit, so only Ctrl-C
+    stops them midway. That leaves a checkpoint and no model.
+    """
+
+    settings: dict
+    observations: pd.DataFrame | None
+    iterations: int
+    interrupted_after: int | None
+    inputs: list[list[float]] | None = None
+    """Three values of the known inputs, at which the model is asked."""
+
+
+def on_table(observations, iterations=3, interrupted_after=None, inputs=None, **settings):
+    return Case(settings, observations, iterations, interrupted_after, inputs)
+
+
+def on_twin(model, steps, iterations=3, interrupted_after=None, **settings):
+    return Case({"model": model, "data.steps": steps, **settings}, None, iterations, interrupted_after)
+
+
+RING = {"name": "l96", "size": 6}
+DENSE = {"name": "dense", "filters": 2}
+RHO = {"learn": ["rho"], "guess": {"rho": 25.0}}
+FORCING = {"learn": ["forcing"], "guess": {"forcing": 7.0}}
+NOISY_RING = {"dynamics": "physics", "data.model_noise": 0.3}
+IENKS = {"dynamics": FORCING, "filter": "etkf", "smoother": {"name": "ienks", "lag": 2}}
+WINDOWS = {"name": "windowed", "length": 10, "loops": 2}
+CASES = {
+    "twin_conv": on_twin(RING, 40, method={"prior": 1.0}),
+    "table_dense": on_table(table(), method={"prior": 1.0}),
+    "physics": on_twin("l63", 30, dynamics=RHO),
+    "em_plain": on_table(table(), dynamics="linear", method={"refine": False, "scheme": "full"}),
+    "em_staged": on_table(oscillator(), 16, 9, dynamics=DENSE),
+    "em_newton": on_table(oscillator(), 5, dynamics=DENSE, method={"prior": 1.0}),
+    "likelihood": on_twin("l63", 30, 1, dynamics=RHO, method={"name": "likelihood", "evaluations": 3}),
+    "online_em": on_twin(RING, 40, 4, 2, method="online_em", **NOISY_RING),
+    "augmented": on_twin(RING, 30, method="augmented", **IENKS),
+    "augmented_tuning": on_twin(RING, 30, 5, 2, method="augmented", **IENKS),
+    "windowed_em": on_twin(RING, 30, dynamics=FORCING, method=WINDOWS | {"parameter_members": 8}),
+    "windowed_envar": on_twin(
+        RING, 30, dynamics=FORCING, method=WINDOWS | {"scheme": "envar"}, model_error={"std": 0.1}
+    ),
+    "delay": on_table(oscillator()[["x"]], dynamics={"name": "delay", "lags": 3, "layers": [3]}),
+    "hidden": on_table(oscillator()[["x"]], 1, dynamics=DENSE, method={"prior": 1.0}, state={"hidden": 1}),
+    "inputs": on_table(
+        river(),
+        inputs=[[0.5, 0.0, 1.0], [2.0, 0.6, -0.8], [6.0, -1.0, 0.0]],
+        dynamics="linear",
+        data={"inputs": "rain", "season": 7, "log": True},
+    ),
+    "hybrid": on_twin(RING, 30, dynamics={"name": "hybrid", "filters": 2, "radius": 1, **FORCING}),
+    "random_walk": on_twin(RING, 30, dynamics={"name": "physics", "walk": {"forcing": 0.5}}),
+    "letkf": on_twin(
+        {"name": "l96", "size": 12},
+        30,
+        dynamics={"name": "conv", "filters": 2},
+        method={"prior": 1.0},
+        filter={"name": "letkf", "members": 16, "radius": 2, "patch": 3},
+    ),
+}
+
+
+class Interrupter(io.StringIO):
+    """An output that presses Ctrl-C once it is told of an iteration."""
+
+    def __init__(self, iteration):
+        super().__init__()
+        self.cue = f"Iteration {iteration}/"
+
+    def write(self, text):
+        if self.cue in text:
+            self.cue = "\0"
+            raise KeyboardInterrupt
+        return len(text)
+
+
+def answers(model, x, inputs=None):
+    """What the model must go on saying, at the states ``x`` and the known ``inputs``."""
+    x, inputs = (values and torch.tensor(values, dtype=torch.float64) for values in (x, inputs))
     return {
-        "names": model.names,
-        "interval": model.interval,
-        "x": x.tolist(),
-        "step": model.step(x).tolist(),
+        "step": model.step(x, inputs).tolist(),
+        "flow_rate": model.flow_rate(x, inputs).tolist(),
         "Q": model.Q.tolist(),
         "R": model.R.tolist(),
+    }
+
+
+def questions_and_answers(model, inputs):
+    x = model.analysis["mean"].values[[5, 15, 25]].tolist()
+    return {"x": x, "inputs": inputs} | answers(model, x, inputs)
+
+
+def forecast_of(model):
+    ahead = model.forecast(2, members=200)
+    return {
         "forecast_mean": ahead["mean"].values.tolist(),
         "forecast_spread": ahead["spread"].values.tolist(),
     }
 
 
+def make(name, case):
+    """Fit in the working folder, keep the run as ``made/NAME``, and note how it answers and resumes."""
+    with redirect_stdout(Interrupter(case.interrupted_after)), suppress(KeyboardInterrupt):
+        surrogate.fit(case.observations, out=name, **case.settings, **{"method.iterations": case.iterations})
+    kept = Path("made", name)
+    kept.mkdir(parents=True)
+    for path in filter(Path.exists, (Path(name, file) for file in KEPT)):
+        for place in (Path.cwd(), HERE.parents[1], Path(surrogate.__file__).parents[1]):
+            assert str(place).encode() not in path.read_bytes(), f"{path} holds the path {place}"
+        shutil.copy(path, kept)
+
+    if case.interrupted_after:
+        assert not (kept / "model.pt").exists(), f"{name} was not interrupted"
+        expected, done, limit = {}, case.interrupted_after, case.iterations
+    else:
+        model = surrogate.load(name)
+        assert not model.metrics["converged"], f"{name} leaves nothing to resume"
+        expected = (
+            {"names": model.names, "interval": model.interval}
+            | questions_and_answers(model, case.inputs)
+            | forecast_of(model)
+        )
+        done, limit = case.iterations, case.iterations + 2
+    model = surrogate.fit(out=name, resume=True, quiet=True, method={"iterations": limit})
+    expected["resumed"] = {
+        "after": done,
+        "limit": limit,
+        "history": model.metrics["history"],
+    } | questions_and_answers(model, case.inputs)
+    (kept / "expected.json").write_text(json.dumps(expected) + "\n", encoding="utf-8")
+    return kept
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--replace", action="store_true", help="remake the folders of an unreleased format")
-    replace, target = parser.parse_args().replace, HERE.resolve() / f"v{FORMAT_VERSION}"
-    if target.exists() and not replace:
-        parser.exit(1, f"{target} exists. Keep it if that format was released; otherwise add --replace.\n")
+    replace, target = parser.parse_args().replace, HERE / f"v{FORMAT_VERSION}"
+    if replace and FORMAT_VERSION <= LAST_RELEASED_FORMAT:
+        parser.exit(1, f"Format {FORMAT_VERSION} was released, so its folders stay. Drop --replace.\n")
     torch.set_num_threads(1)
     with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-        for model in fit_all():
-            assert not model.metrics["converged"], f"{model.folder.name} leaves nothing to resume"
-            folder = Path("made", model.folder.name)
-            folder.mkdir(parents=True)
-            for name in KEPT:
-                content = (model.folder / name).read_bytes()
-                for path in (scratch, target.parents[2]):
-                    assert str(path).encode() not in content, f"{name} holds the path {path}"
-                (folder / name).write_bytes(content)
-            (folder / "expected.json").write_text(json.dumps(answers(model)) + "\n", encoding="utf-8")
-        shutil.rmtree(target, ignore_errors=True)
-        shutil.copytree("made", target)
-    print(f"{target}: {sum(file.stat().st_size for file in target.glob('*/*')) / 1000:.0f} kB")
+        for name, case in CASES.items():
+            if replace or not (target / name).exists():
+                made = make(name, case)
+                shutil.rmtree(target / name, ignore_errors=True)
+                shutil.copytree(made, target / name)
+                print(f"{target / name}: {sum(file.stat().st_size for file in made.iterdir()) / 1000:.0f} kB")
 
 
 if __name__ == "__main__":
