@@ -23,7 +23,7 @@ from surrogate.evaluation.profiles import draw_profile, knobs, profile
 from surrogate.evaluation.report.drawing import INK, png
 from surrogate.learning.learner import Learner
 from surrogate.runs.surrogate import settle_walks
-from surrogate.statespace.random_walk import Walking
+from surrogate.statespace.random_walk import RandomWalkModel
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 PELTS = Path(__file__).parents[2] / "shared" / "data" / "hudson-bay-lynx-hare.csv"
@@ -79,7 +79,7 @@ def surface(seeds: int) -> None:
 
 def closure_of(problem: Problem) -> list[float]:
     space = problem.model._space
-    assert isinstance(space, Walking)
+    assert isinstance(space, RandomWalkModel)
     walks = [std / problem.model.interval**0.5 for std in space.walks().values()]
     return torch.cat(
         [part.flatten() for part in (*space.dynamics.parameter_values().values(), *walks)]
@@ -136,7 +136,7 @@ def draw_closure(figure: Figure, problem: Problem) -> None:
         problem.model._blueprint.state_scaling,
     )
     assert isinstance(system, TwoScaleLorenz)
-    assert isinstance(space, Walking)
+    assert isinstance(space, RandomWalkModel)
     generator, size = torch.Generator().manual_seed(0), system.resolved
     truth, true = attractor_states(system, 40, generator), []
     members, own = space.complete(scaling.standardize(truth[:, :size])), []

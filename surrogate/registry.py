@@ -9,6 +9,7 @@ import importlib
 import inspect
 import pkgutil
 from collections.abc import Callable, Iterable, Mapping
+from functools import cache, lru_cache
 from typing import Annotated, Any, TypeVar, get_type_hints
 
 from pydantic import ConfigDict, Field, TypeAdapter, ValidationError
@@ -44,15 +45,19 @@ def register(group: str, name: str) -> Callable[[Factory], Factory]:
     return record
 
 
-def lookup(group: str, name: str) -> Callable[..., Any]:
+def registered(group: str) -> list[str]:
+    """The names in a group whose modules have been imported."""
+    return sorted(name for kind, name in _parts if kind == group)
+
+
+def lookup(group: str, name: str) -> Any:
     """The class or function registered as ``group=name``."""
     if (group, name) not in _parts:
         package = importlib.import_module(f"surrogate.{_PACKAGES[group]}")
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
             importlib.import_module(module.name)
     if (group, name) not in _parts:
-        known = sorted(other for kind, other in _parts if kind == group)
-        raise InputError(f"{group}={name} is unknown. {suggest(name, known)}")
+        raise InputError(f"{group}={name} is unknown. {suggest(name, registered(group))}")
     return _parts[group, name]
 
 
@@ -64,25 +69,21 @@ def build(group: str, section: Mapping[str, Any], **context: Any) -> Any:
 
 def call(factory: Callable[..., Any], prefix: str, settings: Mapping[str, Any], /, **context: Any) -> Any:
     """Call with checked ``settings``, and with those of the ``context`` objects that the factory asks for."""
-    accepted = inspect.signature(factory).parameters
-    hints = get_type_hints(factory.__init__ if inspect.isclass(factory) else factory, include_extras=True)
+    accepted, hints = _signature(factory)
     arguments = {key: value for key, value in context.items() if key in accepted}
     open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values())
     for key, value in settings.items():
         if (key not in accepted and not open_ended) or key in context:
             known = [name for name in accepted if name not in context]
             raise InputError(f"{prefix}.{key} is not a setting. {suggest(key, known)}")
-        arguments[key] = checked(f"{prefix}.{key}", value, hints.get(key, Any))
+        arguments[key] = checked(f"{prefix}.{key}".lstrip("."), value, hints.get(key, Any))
     return factory(**arguments)
 
 
 def checked(key: str, value: Any, annotation: Any) -> Any:
     """The value of a setting as the annotated type, or an error that names the key."""
     try:
-        adapter: TypeAdapter[Any] = TypeAdapter(
-            tuple[annotation], config=ConfigDict(arbitrary_types_allowed=True)
-        )
-        return adapter.validate_python((value,))[0]
+        return _validator(annotation).validate_python((value,))[0]
     except ValidationError as error:
         wishes = dict.fromkeys(problem["msg"].removeprefix("Input should be ") for problem in error.errors())
         raise InputError(f"{key}={value} is not possible. It should be {', or '.join(wishes)}.") from None
@@ -96,8 +97,22 @@ def suggest(word: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(choices)}." if choices else "There are none to choose from."
 
 
+def defaults_of(factory: Callable[..., Any]) -> dict[str, Any]:
+    """The default of each of its settings. Stored runs spell them out, so as not to depend on later ones."""
+    accepted = _signature(factory)[0].values()
+    return {p.name: p.default for p in accepted if p.default is not p.empty and p.name != "code"}
+
+
 def with_defaults(group: str, section: Mapping[str, Any]) -> dict[str, Any]:
-    """The section with every setting spelt out, so that a stored run does not depend on later defaults."""
-    accepted = inspect.signature(lookup(group, section["name"])).parameters.values()
-    defaults = {p.name: p.default for p in accepted if p.default is not p.empty and p.name != "code"}
-    return {"name": section["name"], **defaults, **section}
+    return {"name": section["name"], **defaults_of(lookup(group, section["name"])), **section}
+
+
+@cache
+def _signature(factory: Any) -> tuple[Mapping[str, inspect.Parameter], dict[str, Any]]:
+    hints = get_type_hints(factory.__init__ if inspect.isclass(factory) else factory, include_extras=True)
+    return inspect.signature(factory).parameters, hints
+
+
+@lru_cache(maxsize=1024)
+def _validator(annotation: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(tuple[annotation], config=ConfigDict(arbitrary_types_allowed=True))

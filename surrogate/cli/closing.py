@@ -8,7 +8,7 @@ from surrogate.cli.problem import Problem, code_files
 from surrogate.cli.usage import invocation
 from surrogate.dynamics.physics import Physics
 from surrogate.dynamics.systems.custom import Custom
-from surrogate.learning.uncertainty import Term, format_equation
+from surrogate.dynamics.terms import Term, format_equation
 from surrogate.runs.folder import is_twin
 
 

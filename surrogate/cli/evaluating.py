@@ -11,6 +11,7 @@ from surrogate.cli.likelihoods import weigh
 from surrogate.cli.opening import MemberCount, Steps, generator_of, open_run, other_observations, subject_of
 from surrogate.data.observations import Observations
 from surrogate.dynamics.systems.custom import Custom
+from surrogate.dynamics.terms import Term, format_equation
 from surrogate.evaluation.assessment import Assessment, Results, plain
 from surrogate.evaluation.forecast.continuation import rows_seen
 from surrogate.evaluation.report.page import Report, lead_label
@@ -19,7 +20,6 @@ from surrogate.evaluation.report.verdict import verdict
 from surrogate.evaluation.scores.against_data import run_freely, score_forecasts
 from surrogate.evaluation.scores.against_reference import compare, obstacle
 from surrogate.evaluation.subject import Subject
-from surrogate.learning.uncertainty import Term, format_equation
 from surrogate.registry import checked
 from surrogate.runs.folder import FIGURES, RunFolder, is_twin
 from surrogate.runs.surrogate import Surrogate, record_of

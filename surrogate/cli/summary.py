@@ -3,24 +3,23 @@
 from dataclasses import asdict
 from typing import Any
 
-from torch import Tensor
-
 from surrogate.assimilation.estep import Posterior
 from surrogate.cli.problem import Problem
-from surrogate.dynamics.hybrid import Hybrid
 from surrogate.evaluation.evidence import likelihood_metrics
 from surrogate.jobs.monitor import noise_level, state_rmse
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.learner import Learner
-from surrogate.learning.uncertainty import Term, learned_equations, standard_errors
-from surrogate.statespace.random_walk import Walking
+from surrogate.learning.uncertainty import learned_equations, standard_errors
+from surrogate.statespace.random_walk import RandomWalkModel
 
 
 def metrics_of(problem: Problem, learner: Learner, posterior: Posterior | None) -> dict[str, Any]:
     """``posterior`` is that of the whole record under the final model, if there could be one."""
     plan, space, covariance = problem.model._blueprint, learner.model, problem.model._weight_covariance
     values = space.dynamics.parameter_values()
-    equations = _equations(problem, covariance)
+    equations = learned_equations(
+        problem.model._dynamics, plan.state_layout.fields, plan.state_scaling, plan.interval, covariance
+    )
     metrics = {
         "iterations": learner.progress.iteration,
         "converged": learner.progress.converged,
@@ -39,7 +38,7 @@ def metrics_of(problem: Problem, learner: Learner, posterior: Posterior | None) 
         }
         metrics["parameter_errors"] = {name: error.tolist() for name, error in errors.items()}
         metrics["weight_errors"] = covariance.diagonal().sqrt().tolist()
-    if isinstance(space, Walking):
+    if isinstance(space, RandomWalkModel):
         metrics["walks"] = {name: (std / plan.interval**0.5).tolist() for name, std in space.walks().items()}
     if space.initial_mean.requires_grad:
         size = plan.state_layout.size
@@ -59,16 +58,3 @@ def metrics_of(problem: Problem, learner: Learner, posterior: Posterior | None) 
             metrics["state_rmse"] = state_rmse(problem, posterior.mean)
             metrics["filter_rmse"] = state_rmse(problem, posterior.filter_mean)
     return metrics | learner.results() | {"history": learner.progress.history}
-
-
-def _equations(problem: Problem, covariance: Tensor | None) -> dict[str, list[Term]]:
-    """Of a hybrid, those of its correction, whose weights are the last."""
-    plan, flow, prefix = problem.model._blueprint, problem.model._dynamics, ""
-    if isinstance(flow, Hybrid):
-        flow, prefix = flow.correction, "correction to "
-        count = len(Coordinates(flow))
-        covariance = None if covariance is None else covariance[-count:, -count:]
-    equations = learned_equations(
-        flow, plan.state_layout.fields, plan.state_scaling, plan.interval, covariance
-    )
-    return {prefix + left: terms for left, terms in equations.items()}

@@ -1,13 +1,22 @@
-"""What networks and physical models have in common."""
+"""The interface of a family of dynamics: all that the rest of the package asks of one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
+from typing import Any
 
 from torch import Tensor, nn
 
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.integrators import Duration
 from surrogate.dynamics.scaling import Scaling
+from surrogate.dynamics.systems.base import System
+from surrogate.dynamics.terms import Expansion, Polynomial
+from surrogate.registry import defaults_of
+
+Options = Mapping[str, Any]
+"""The keys of a family's section, without its name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +46,25 @@ class Frame:
         return len(self.input_scaling.scale)
 
 
+@dataclass(frozen=True)
+class DataTraits:
+    """What a family may base its defaults on."""
+
+    observed: int
+    """The length of a row of observations."""
+    hidden: int
+    """The hidden variables (on a grid, fields) that ``state.hidden`` asks for."""
+    direct: bool
+    """Whether the state is observed with no ``state.operator``."""
+    even_steps: bool
+    step: float
+    """The reference step, in the user's unit of time."""
+    roughness: float
+    """The largest mean squared change of a standardized variable between training rows: 2 for white noise."""
+    twin: System | None = None
+    """The system that made the data, in a twin experiment."""
+
+
 @dataclass(frozen=True, eq=False)
 class Penalty:
     """A Gaussian prior on the entries of ``weight`` that ``mask`` selects."""
@@ -52,12 +80,34 @@ class Penalty:
 class Dynamics(nn.Module, ABC):
     """The deterministic step F, in standardized units and with the reference step as the unit of time.
 
-    The parameters that require a gradient are its *weights*: what a learner may change.
+    The parameters that require a gradient are its *weights*: what a learner may change. A subclass is a
+    *family*. It has to write ``forward`` and ``rate``; the other members have answers that suit a network.
     """
 
+    uses_equations = False
+    """Whether it runs the system that ``model`` names, whose variables are then the state."""
+    delayed = False
+    """Whether its hidden variables are past values of the observed ones: in their units, with no model error."""
+    needs_even_steps = False
+    runs_on_any_grid = False
+    """Whether its weights hold one law for all sites, so that they fit a grid of another shape."""
+    walk: Mapping[str, Any] = MappingProxyType({})
+    """The parameters that follow a random walk, with its standard deviation over one reference step."""
+    spread: Any = None
+    """Their uncertainty at the start."""
     differentiable = True
     forced: int | None = None
     """How many of the leading variables the weights act on; None for all."""
+
+    @classmethod
+    def resolve(cls, given: Options, data: DataTraits) -> dict[str, Any]:
+        """All its options: those ``given``, and for the rest the defaults that suit these data."""
+        return {**defaults_of(cls), **given}
+
+    @classmethod
+    def hidden_variables(cls, options: Options, data: DataTraits) -> int:
+        """How many variables (on a grid, fields) its state holds after the observed ones."""
+        return data.hidden
 
     @abstractmethod
     def forward(self, x: Tensor, inputs: Tensor | None = None, gap: Duration = 1.0) -> Tensor:
@@ -80,6 +130,28 @@ class Dynamics(nn.Module, ABC):
     def parameter_values(self) -> dict[str, Tensor]:
         """The estimated physical parameters in the user's units, as differentiable functions of the weights."""
         return {}
+
+    def physical_parameters(self) -> dict[str, nn.Parameter]:
+        """All of them by the user's names, learned or not. Those that are learned hold the first guess."""
+        return {}
+
+    def first_model_error(self, changes: Tensor) -> Tensor:
+        """The (state,) variances of a first Q, from the mean squared changes between rows.
+
+        Those hold both errors and the motion itself, so half of them is a large guess.
+        """
+        return changes / 2
+
+    def confine(self, states: Tensor) -> None:
+        """Take note of the range of these (row, state) training states, if free runs are to keep to it."""
+
+    def polynomial(self) -> Polynomial | None:
+        """The part of the flow rate that needs no input, where it is one quadratic at all sites."""
+        return None
+
+    def terms(self, fields: tuple[str, ...], scaling: Scaling, interval: float) -> Expansion:
+        """The flow rate as a formula in these fields, per unit of the user's time. Empty if it has none."""
+        return Expansion()
 
 
 def midpoint(inputs: Tensor, dim: int = -1) -> Tensor:

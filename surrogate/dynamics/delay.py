@@ -1,14 +1,16 @@
 """Hidden variables as the recent past of the observed ones (Takens' delay coordinates)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from surrogate.dynamics.base import Dynamics, Frame, Penalty
+from surrogate.dynamics.base import DataTraits, Dynamics, Frame, Options, Penalty
 from surrogate.dynamics.integrators import Duration
 from surrogate.dynamics.networks import TanhBranch
 from surrogate.dynamics.stencil import zeros
 from surrogate.errors import InputError
-from surrogate.registry import Count, register
+from surrogate.registry import Count, checked, register
 
 
 @register("dynamics", "delay")
@@ -17,8 +19,13 @@ class Delay(Dynamics):
 
     Free hidden variables can be mixed at will, which leaves a likelihood full of ridges; these cannot, and
     need no weights of their own. It is a map, so the rows have to be evenly spaced.
+
+    Args:
+        lags: How many values of each variable the state holds.
+        layers: The widths of the tanh layers beside the linear autoregression.
     """
 
+    delayed = needs_even_steps = True
     forced: int
     bounds: Tensor
     """(2, observed): the range that the next value is kept in."""
@@ -40,6 +47,29 @@ class Delay(Dynamics):
         self.bias, self.linear = zeros(self.forced, 1), zeros(self.forced, features)
         self.branch = TanhBranch([features, *layers], self.forced, generator) if layers else None
         self.register_buffer("bounds", self.bias.new_tensor([[-1e30], [1e30]]).repeat(1, self.forced))
+
+    @classmethod
+    def resolve(cls, given: Options, data: DataTraits) -> dict[str, Any]:
+        if not (data.even_steps and data.direct):
+            raise InputError(
+                "dynamics=delay needs even steps and no state.operator. Use dynamics=dense with state.hidden."
+            )
+        options = super().resolve({"layers": [12, 12], **given}, data)
+        default = 1 + data.hidden // data.observed if data.hidden else max(2, 20 // data.observed)
+        return options | {"lags": checked("dynamics.lags", options["lags"] or default, Count)}
+
+    @classmethod
+    def hidden_variables(cls, options: Options, data: DataTraits) -> int:
+        count = (options["lags"] - 1) * data.observed
+        if data.hidden not in (0, count):
+            raise InputError(
+                f"state.hidden={data.hidden} does not fit {options['lags']} lags of {data.observed} variables. "
+                "Drop it."
+            )
+        return count
+
+    def first_model_error(self, changes: Tensor) -> Tensor:
+        return torch.where(torch.arange(len(changes), device=changes.device) < self.forced, changes / 2, 0)
 
     def forward(self, x: Tensor, inputs: Tensor | None = None, gap: Duration = 1.0) -> Tensor:
         return x + gap * self.rate(x, inputs)

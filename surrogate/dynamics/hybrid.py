@@ -1,16 +1,18 @@
 """Known physics plus a learned correction."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from surrogate.dynamics.base import Dynamics, Frame, Penalty
-from surrogate.dynamics.integrators import Duration
+from surrogate.dynamics.integrators import Duration, integrate_driven
 from surrogate.dynamics.parameters import Values
 from surrogate.dynamics.physics import Names, Physics, Spreads, Walks
+from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.base import System
-from surrogate.dynamics.systems.custom import Custom, integrate_driven
+from surrogate.dynamics.terms import Expansion
 from surrogate.registry import Count, Natural, build, register
 
 
@@ -21,6 +23,8 @@ class Hybrid(Physics):
     Every weight of the network has a prior, so that the physical parameters explain what they can first.
     Where the system gives whole steps and no flow rate, the correction follows each of them.
     """
+
+    learns_inputs = True
 
     def __init__(
         self,
@@ -54,11 +58,15 @@ class Hybrid(Physics):
             penalties.append(Penalty(weight, mask=free))
         return penalties
 
+    def terms(self, fields: tuple[str, ...], scaling: Scaling, interval: float) -> Expansion:
+        found = self.correction.terms(fields, scaling, interval)
+        return replace(found, coefficients={f"correction to {k}": v for k, v in found.coefficients.items()})
+
     def _rate(self, x: Tensor, level: Tensor | None) -> Tensor:
         ends = None if level is None else torch.cat([level, level], -1)
         return super()._rate(x, level) + self.correction.rate(x, ends)
 
     def _advance(self, x: Tensor, inputs: Tensor | None, gap: Duration) -> Tensor:
-        if isinstance(self.system, Custom) and self.system.stepwise:
+        if self.system.stepwise:
             return self.correction(super()._advance(x, inputs, gap), inputs, gap)
         return integrate_driven(self._rate, x, gap, self.substeps, inputs)

@@ -31,3 +31,22 @@ def _rk4(rate: Rate, x: Tensor, dt: Duration) -> Tensor:
 
 def _move(x: Tensor, velocity: Tensor, dt: Duration) -> Tensor:
     return torch.addcmul(x, velocity, dt) if isinstance(dt, Tensor) else torch.add(x, velocity, alpha=dt)
+
+
+def integrate_driven(
+    rate: Callable[[Tensor, Tensor | None], Tensor],
+    x: Tensor,
+    duration: Duration,
+    substeps: int,
+    inputs: Tensor | None,
+) -> Tensor:
+    """Follow dx/dt = rate(x, u), as u moves linearly between the halves of (..., 2 * input) ``inputs``."""
+    if inputs is None:
+        return integrate(lambda state: rate(state, None), x, duration, substeps)
+    start, end = inputs.expand(*x.shape[:-1], -1).chunk(2, -1)
+    size = x.shape[-1]
+
+    def together(both: Tensor) -> Tensor:
+        return torch.cat([duration * rate(both[..., :size], both[..., size:]), end - start], -1)
+
+    return integrate(together, torch.cat([x, start], -1), 1.0, substeps)[..., :size]

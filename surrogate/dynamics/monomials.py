@@ -7,7 +7,8 @@ from torch import Tensor
 from surrogate.dynamics.base import Dynamics, Frame, Penalty
 from surrogate.dynamics.integrators import Duration, Integrator, Rate
 from surrogate.dynamics.networks import default_radius, require_grid
-from surrogate.dynamics.stencil import Polynomial, StencilFlow, zeros
+from surrogate.dynamics.stencil import StencilFlow, zeros
+from surrogate.dynamics.terms import Polynomial
 from surrogate.registry import Count, Natural, register
 
 
@@ -32,6 +33,7 @@ class Sleek(StencilFlow):
         if radius is None:
             radius = default_radius(frame.grid) if frame.grid else 0
         super().__init__(frame, frame.grid, radius, substeps, integrator, site_forcing)
+        self.runs_on_any_grid = not site_forcing
         self.bias, self.linear = zeros(self.fields, 1), zeros(self.fields, self.view)
         zeros(
             self.fields, self.view, self.view
@@ -67,6 +69,8 @@ class Linear(StencilFlow):
     One Euler step makes it the vector autoregression x ← (I + A) x + b, which unlike a flow can have small or
     negative eigenvalues.
     """
+
+    autoregressive = True
 
     def __init__(
         self,

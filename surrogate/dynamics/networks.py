@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from surrogate.dynamics.base import Frame, Penalty
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.integrators import Integrator, Rate
-from surrogate.dynamics.stencil import Polynomial, StencilFlow, zeros
+from surrogate.dynamics.stencil import StencilFlow, zeros
+from surrogate.dynamics.terms import Polynomial
 from surrogate.errors import InputError
 from surrogate.registry import Count, Natural, register
 
@@ -92,7 +93,13 @@ class QuadraticNetwork(StencilFlow):
 
 @register("dynamics", "conv")
 class Convolutional(QuadraticNetwork):
-    """A convolution z, then a pointwise convolution of [z, z²]: 49 weights for one field on a line."""
+    """A convolution z, then a pointwise convolution of [z, z²]: 49 weights for one field on a line.
+
+    Args:
+        filters: The channels of z.
+        layers: The widths of tanh layers beside the quadratic.
+        cascade: Whether those also see the quadratic's flow rate. The other arguments are ``StencilFlow``'s.
+    """
 
     homogeneous = True
 
@@ -116,6 +123,7 @@ class Convolutional(QuadraticNetwork):
         grid = require_grid(frame)
         radius = default_radius(grid) if radius is None else radius
         super().__init__(frame, grid, radius, substeps, integrator, site_forcing)
+        self.runs_on_any_grid = self.homogeneous and not site_forcing
         filters = filters or 6 * self.fields
         self._build(filters, layers or [], generator, *([] if self.homogeneous else [self.sites]))
         self.linear = _normal(generator, OUTPUT_SCALE, self.fields, filters)

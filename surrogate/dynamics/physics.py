@@ -10,7 +10,6 @@ from surrogate.dynamics.base import Dynamics, Frame, midpoint
 from surrogate.dynamics.integrators import Duration
 from surrogate.dynamics.parameters import Estimate, Values, shaped, slots_of, substituted, typical_size
 from surrogate.dynamics.systems.base import System
-from surrogate.dynamics.systems.custom import Custom
 from surrogate.errors import InputError
 from surrogate.registry import Count, NonNegative, Positive, register, suggest
 
@@ -24,9 +23,19 @@ Spreads = Positive | dict[str, Positive | list[Positive]]
 class Physics(Dynamics):
     """The system's equations, run in its own units. The parameters named in ``learn`` give the weights.
 
-    ``guess`` replaces the system's values here only, so that a twin's truth keeps its own. ``walk`` and
-    ``spread`` are for the state-space model, which carries those parameters in its state.
+    Args:
+        learn: The parameters to estimate.
+        guess: Values that replace the system's here only, so that a twin's truth keeps its own.
+        positive: The parameters to estimate by their logarithm.
+        walk: The parameters that follow a random walk, with its standard deviation per √time. The state-space
+            model carries them in its state.
+        spread: Their uncertainty at the start.
+        substeps: Steps of the integrator in one interval.
     """
+
+    uses_equations = True
+    learns_inputs = False
+    """Whether it can take known inputs that the equations do not."""
 
     def __init__(
         self,
@@ -43,19 +52,19 @@ class Physics(Dynamics):
         if system is None:
             raise InputError("These dynamics need equations. Name them with model=..., such as model=l96.")
         self.system, self.frame = copy.deepcopy(system.truncated()).requires_grad_(False), frame
-        known = self.known()
+        known = self.physical_parameters()
         for name, value in shaped("dynamics.guess", guess or {}, known).items():
             known[name].copy_(value)
         states, inputs = typical_states(frame)
-        if isinstance(self.system, Custom):
-            self.system.prepare(frame.scaling.restore(states), self._restored(inputs), frame.step)
-        self.driven = isinstance(self.system, Custom) and self.system.driven
-        self.differentiable = getattr(self.system, "differentiable", True)
+        self.system.prepare(frame.scaling.restore(states), self._restored(inputs), frame.step)
+        self.driven, self.differentiable = self.system.driven, self.system.differentiable
         self._check()
         self.substeps = substeps or self.system.substeps(frame.step)
 
         if spread and not walk:
-            raise InputError("dynamics.spread is that of walking parameters. Give dynamics.walk, or drop it.")
+            raise InputError(
+                "dynamics.spread is that of random-walk parameters. Give dynamics.walk, or drop it."
+            )
         self.walk = {name: _scaled(size, frame.step**0.5) for name, size in (walk or {}).items()}
         """For each reference step."""
         self.spread = spread
@@ -77,16 +86,13 @@ class Physics(Dynamics):
         with self.calibrated():
             return self._rate(x, None if inputs is None else midpoint(inputs))
 
-    def known(self) -> dict[str, nn.Parameter]:
-        """The system's parameters by the user's names. Those that are learned hold the first guess."""
+    def physical_parameters(self) -> dict[str, nn.Parameter]:
         return {name.removeprefix("own."): value for name, value in self.system.named_parameters()}
 
     def calibrated(self) -> AbstractContextManager[None]:
         """Within it, ``system`` has the present estimates for its parameters."""
-        values = [estimate.forward() for estimate in self.estimates]
-        return substituted(
-            self._slots, [v.double() for v in values] if isinstance(self.system, Custom) else values
-        )
+        values, dtype = [estimate.forward() for estimate in self.estimates], self.system.parameter_dtype
+        return substituted(self._slots, [value.to(dtype) for value in values] if dtype else values)
 
     def parameter_values(self) -> dict[str, Tensor]:
         return {str(estimate.name): estimate() for estimate in self.estimates}
@@ -114,7 +120,7 @@ class Physics(Dynamics):
                 f"The model has {self.system.size} variables and the data {self.frame.size}. Set model.size, "
                 "or choose the columns with data.variables."
             )
-        if self.frame.inputs and not self.driven and type(self) is Physics:
+        if self.frame.inputs and not self.driven and not self.learns_inputs:
             raise InputError(
                 "The data have known inputs, which these equations do not take. Write forward(x, inputs), "
                 "let dynamics=hybrid learn their effect, or drop data.inputs and data.season."

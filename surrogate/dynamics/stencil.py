@@ -1,20 +1,22 @@
 """Flow rates in which each site sees only a box of its neighbours (Bocquet et al. 2020, section 2.1)."""
 
+import math
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from surrogate.dynamics.base import Dynamics, Frame, Penalty, midpoint
+from surrogate.dynamics.base import DataTraits, Dynamics, Frame, Options, Penalty, midpoint
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.integrators import Duration, Integrator, Rate, integrate
+from surrogate.dynamics.scaling import Scaling
+from surrogate.dynamics.terms import Expansion, expand_quadratic
 from surrogate.errors import InputError
 
 MAX_WEIGHTS = 20_000_000
-
-Polynomial = tuple[Tensor, Tensor, Tensor]
-"""The constant (field,), linear (field, view) and quadratic (field, view, view) coefficients of a flow rate."""
+MAX_TERMS = 1500
 
 
 def zeros(*shape: int) -> nn.Parameter:
@@ -33,9 +35,17 @@ class StencilFlow(Dynamics):
     Without a grid there is one site, whose view is the whole state. A neighbour past an edge or on a masked
     cell takes the site's own value. Inside a step the batch is the last axis: views are then whole rows, and
     a convolution is one matrix product, several times faster than ``Conv1d`` at these sizes.
+
+    Args:
+        grid: Where the sites lie; None for one site.
+        radius: Of the stencil, in cells.
+        substeps: Steps of the ``integrator`` in one interval.
+        site_forcing: Whether each site has a constant term of its own.
     """
 
     gather: Tensor
+    autoregressive = False
+    """Whether it is by default a map that couples all variables, and not a local flow."""
 
     def __init__(
         self,
@@ -61,13 +71,30 @@ class StencilFlow(Dynamics):
         self.input_forcing = zeros(self.fields, 2 * frame.inputs) if frame.inputs else None
         self.input_modulation = zeros(self.fields, frame.inputs * self.view) if frame.inputs else None
 
+    @classmethod
+    def resolve(cls, given: Options, data: DataTraits) -> dict[str, Any]:
+        options, twin = super().resolve(given, data), data.twin
+        needs = twin.network if twin else {}
+        # No flow shrinks a state to under 0.27 of itself in one RK4 step, or flips its sign.
+        is_map = cls.autoregressive or data.hidden or (twin is None and data.roughness > 1.4)
+        suited = {
+            "integrator": "euler" if data.even_steps and is_map else "rk4",
+            "radius": None if cls.autoregressive else needs.get("radius"),
+            "substeps": math.ceil(needs.get("substeps", 1) * data.step / twin.interval - 1e-9) if twin else 1,
+        }
+        return {key: suited.get(key) if value is None else value for key, value in options.items()}
+
     @abstractmethod
     def site_rate(self) -> Rate:
         """The function from views (view, site * batch) to flow rates (field, site * batch)."""
 
-    def polynomial(self) -> Polynomial | None:
-        """The part of the flow rate that needs no input, where it is one quadratic at all sites."""
-        return None
+    def terms(self, fields: tuple[str, ...], scaling: Scaling, interval: float) -> Expansion:
+        forced = self.site_forcing is not None or self.input_forcing is not None
+        if forced or self.fields * self.view**2 > 2 * MAX_TERMS or len(fields) != self.fields:
+            return Expansion()
+        if scaling.offset.view(self.fields, -1).diff().any() or (polynomial := self.polynomial()) is None:
+            return Expansion()
+        return expand_quadratic(polynomial, self.offsets.tolist(), fields, scaling, interval)
 
     def forward(self, x: Tensor, inputs: Tensor | None = None, gap: Duration = 1.0) -> Tensor:
         if isinstance(gap, Tensor):

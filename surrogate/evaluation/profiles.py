@@ -16,14 +16,12 @@ from torch import Tensor
 
 from surrogate.assimilation.estep import EStep
 from surrogate.dynamics.parameters import Estimate
-from surrogate.dynamics.physics import Physics
 from surrogate.errors import DivergenceError, InputError
 from surrogate.evaluation.report.drawing import BLUE, GREY, INK, text
 from surrogate.evaluation.subject import Subject
 from surrogate.registry import suggest
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.model import StateSpaceModel
-from surrogate.statespace.random_walk import Walking
 
 POINTS = {1: 21, 2: 11}
 """Along each axis, by the number of axes."""
@@ -53,28 +51,21 @@ class Knob:
 def knobs(space: StateSpaceModel, subject: Subject) -> dict[str, Knob]:
     """Physical parameters (``NAME_3`` for an entry), ``sigma_q``, ``sigma_r`` and ``walk_NAME``."""
     found: dict[str, Knob] = {}
-    walks = space.walks() if isinstance(space, Walking) else {}
-    dynamics = space.dynamics.inner if isinstance(space, Walking) else space.dynamics
-    if isinstance(dynamics, Physics):
-        estimates = {part.name: part for part in dynamics.estimates if isinstance(part, Estimate)}
-        for name, own in dynamics.known().items():
-            estimate = estimates.get(name)
-            stored, values = (own, own) if estimate is None else (estimate.weight, estimate())
-            for i, label in enumerate([] if name in walks else _labels(name, own)):
-                slope = 1.0 if estimate is None else float(estimate.scale.flatten()[i])
-                positive = estimate is not None and estimate.positive
-                found[label] = Knob(stored.data.view(-1)[i], values.flatten()[i].item(), slope, positive)
-    model_error = space.model_error
-    if isinstance(space, Walking):
-        model_error, logs = space.model_error.first, space.model_error.second.log_variance.data
-        sizes = [
-            pair
-            for name, std in walks.items()
-            for pair in zip(_labels(name, std), std.flatten(), strict=True)
-        ]
-        for entry, (label, std) in zip(logs, sizes, strict=True):
-            found[f"walk_{label}"] = Knob(entry, std.item() / subject.interval**0.5, 0.5, True)
-    found["sigma_q"] = _level(model_error, subject.state_scaling.scale)
+    walks, dynamics = space.walks(), space.variable_dynamics
+    estimates = {part.name: part for part in dynamics.modules() if isinstance(part, Estimate)}
+    for name, own in dynamics.physical_parameters().items():
+        estimate = estimates.get(name)
+        stored, values = (own, own) if estimate is None else (estimate.weight, estimate())
+        for i, label in enumerate([] if name in walks else _labels(name, own)):
+            slope = 1.0 if estimate is None else float(estimate.scale.flatten()[i])
+            positive = estimate is not None and estimate.positive
+            found[label] = Knob(stored.data.view(-1)[i], values.flatten()[i].item(), slope, positive)
+    sizes = [
+        pair for name, std in walks.items() for pair in zip(_labels(name, std), std.flatten(), strict=True)
+    ]
+    for entry, (label, std) in zip(space.walk_log_variances(), sizes, strict=True):
+        found[f"walk_{label}"] = Knob(entry, std.item() / subject.interval**0.5, 0.5, True)
+    found["sigma_q"] = _level(space.variable_error, subject.state_scaling.scale)
     found["sigma_r"] = _level(space.obs_error, subject.observed_scaling.scale)
     return {name: knob for name, knob in found.items() if knob.start or not knob.positive}
 

@@ -10,7 +10,7 @@ from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.scaling import Scaling
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.model import StateSpaceModel
-from surrogate.statespace.random_walk import Walking
+from surrogate.statespace.random_walk import RandomWalkModel
 
 LARGE_STATE = 150
 """Past this many variables, warm-ups are shorter and nothing of size state × state is formed."""
@@ -43,12 +43,16 @@ class Subject:
     @property
     def dynamics(self) -> Dynamics:
         """Of the variables alone, with any walking parameters at their usual values."""
-        return self.space.dynamics.inner if isinstance(self.space, Walking) else self.space.dynamics
+        return self.space.dynamics.inner if isinstance(self.space, RandomWalkModel) else self.space.dynamics
 
     @property
     def model_error(self) -> Covariance:
         """Likewise."""
-        return self.space.model_error.first if isinstance(self.space, Walking) else self.space.model_error
+        return (
+            self.space.model_error.first
+            if isinstance(self.space, RandomWalkModel)
+            else self.space.model_error
+        )
 
     def variables(self, states: Tensor) -> Tensor:
         """(..., state) without the walking parameters that may follow the variables."""

@@ -23,7 +23,7 @@ from surrogate.statespace.covariances.blocks import Blocks
 from surrogate.statespace.covariances.structures import structured
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Function, Leading, Matrix
-from surrogate.statespace.random_walk import Walking
+from surrogate.statespace.random_walk import RandomWalkModel
 from surrogate.statespace.record import Record
 from surrogate.usercode import Code, resolve
 
@@ -51,7 +51,7 @@ class Surrogate(nn.Module):
         space.initial_mean.requires_grad_(plan.initial is not None)
         space.initial_error.requires_grad_(plan.initial in ("diagonal", "full"))
         if isinstance(space.dynamics, Physics) and space.dynamics.walk:
-            self._space = Walking(space, space.dynamics.walk, space.dynamics.spread)
+            self._space = RandomWalkModel(space, space.dynamics.walk, space.dynamics.spread)
 
     @property
     def names(self) -> list[str]:
@@ -97,10 +97,12 @@ class Surrogate(nn.Module):
     @property
     def _dynamics(self) -> Dynamics:
         """Of the variables alone, with any walking parameters at their usual values."""
-        return self._space.dynamics.inner if isinstance(self._space, Walking) else self._space.dynamics
+        return (
+            self._space.dynamics.inner if isinstance(self._space, RandomWalkModel) else self._space.dynamics
+        )
 
     def _set_model_error(self, covariance: Covariance) -> None:
-        if isinstance(self._space, Walking):
+        if isinstance(self._space, RandomWalkModel):
             covariance = Blocks(covariance, self._space.model_error.second)
         self._space.model_error = covariance
 
@@ -154,15 +156,15 @@ def estep_of(model: Surrogate, record: Record, space: StateSpaceModel | None = N
     plan, space = model._blueprint, model._space if space is None else space
     filter = filter_of(model, space)
     estep = EStep(record, filter, build("smoother", plan.smoother, filter=filter, model=space))
-    if isinstance(model._space, Walking):
+    if isinstance(model._space, RandomWalkModel):
         estep.overlap *= 4  # Parameters are forgotten more slowly than states.
     return estep
 
 
 def settle_walks(model: Surrogate, reconstruct: Callable[[Record], Posterior], training: Record) -> None:
     """Once learning is over, keep with the model where its walking parameters have been."""
-    if isinstance(model._space, Walking):
-        model._space.settle(reconstruct(training).mean)
+    if isinstance(model._space, RandomWalkModel):
+        model._space.calibrate_walks(lambda: reconstruct(training).mean)
 
 
 def analysis_of(
@@ -178,7 +180,7 @@ def analysis_of(
     mean, spread = (plan.state_layout.label(part, time=observations.times[rows]) for part in moments)
     analysis = xr.Dataset({"mean": mean, "spread": spread})
     varying = {name: (m[rows], s[rows]) for name, (m, s) in getattr(posterior, "parameters", {}).items()}
-    if isinstance(model._space, Walking):
+    if isinstance(model._space, RandomWalkModel):
         varying |= model._space.parameter_moments(centre, variance)
     for name, pair in varying.items():
         dims = ["time", *(f"{name}_{axis}" for axis in range(pair[0].ndim - 1))]

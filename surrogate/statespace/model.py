@@ -1,5 +1,7 @@
 """The state-space model."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 
@@ -16,9 +18,17 @@ class StateSpaceModel(nn.Module):
     x[k] = dynamics(x[k-1]) + η,    η ~ N(0, gap · model_error)
     y[k] = observe(x[k]) + ε,       ε ~ N(0, obs_error)
 
-    Learners change the parameters that require a gradient, and no others.
+    Learners change the parameters that require a gradient, and no others. The state may hold random-walk
+    parameters after the variables; this class has none, and gives the trivial answers about them.
+
+    Args:
+        observe: From (..., state) to (..., observed).
+        initial_mean: (state,).
+        grid: Where the variables lie, if on a grid.
     """
 
+    memory = 1
+    """How many times longer than for variables a filter takes to forget its start."""
     guessed = slice(0)
     """The entries of ``initial_mean`` that are mere first guesses, and follow the data even if the rest is fixed."""
 
@@ -41,6 +51,42 @@ class StateSpaceModel(nn.Module):
     @property
     def size(self) -> int:
         return self.initial_mean.shape[-1]
+
+    @property
+    def variable_dynamics(self) -> Dynamics:
+        """Of the variables alone, with any random-walk parameters at their mean values."""
+        return self.dynamics
+
+    @property
+    def variable_error(self) -> Covariance:
+        """Q of the variables alone."""
+        return self.model_error
+
+    def set_variable_error(self, covariance: Covariance) -> None:
+        self.model_error = covariance
+
+    def walks(self) -> dict[str, Tensor]:
+        """The standard deviation of each parameter's change in one reference step, in the user's units."""
+        return {}
+
+    def walk_log_variances(self) -> Tensor:
+        """(entry,) the stored numbers behind ``walks``."""
+        return self.initial_mean.new_zeros(0)
+
+    def parameter_moments(self, mean: Tensor, variance: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
+        """Each parameter's mean and standard deviation in the user's units, from (..., size) moments."""
+        return {}
+
+    def complete(self, x: Tensor) -> Tensor:
+        """(..., variable) values as whole states, with the parameters at their mean values."""
+        return x
+
+    def confine(self, after: Tensor, before: Tensor) -> Tensor:
+        """The (..., size) states ``after`` a free step, with the parameters kept to their range."""
+        return after
+
+    def calibrate_walks(self, smoothed: Callable[[], Tensor]) -> None:
+        """Take the parameters' mean and range from the (time, size) states that ``smoothed`` computes."""
 
     def sample_step(
         self, x: Tensor, generator: torch.Generator, inputs: Tensor | None = None, gap: Duration = 1.0

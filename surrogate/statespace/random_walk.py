@@ -1,24 +1,30 @@
 """Stochastic parameterizations: parameters that follow a random walk (Pulido et al. 2018, equation 25)."""
 
+from collections.abc import Callable, Mapping
+
 import torch
 from torch import Tensor
 
+from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.integrators import Duration
 from surrogate.statespace.augmented import DEFAULT_SPREAD, Augmented, Spread
+from surrogate.statespace.covariances.base import Covariance
+from surrogate.statespace.covariances.blocks import Blocks
 from surrogate.statespace.model import StateSpaceModel
 
 
-class Walking(Augmented):
+class RandomWalkModel(Augmented):
     """An augmented model whose walk is learned along with Q, and is bounded in free runs.
 
     An unbounded walk sooner or later reaches values at which the equations blow up.
     """
 
+    memory = 4
     bounds: Tensor
     """(2, carried weight): the range that free runs keep to."""
 
     def __init__(
-        self, model: StateSpaceModel, walk: dict[str, float | list[float]], spread: Spread | None
+        self, model: StateSpaceModel, walk: Mapping[str, float | list[float]], spread: Spread | None
     ) -> None:
         super().__init__(model, spread or DEFAULT_SPREAD, walk, list(walk), "dynamics")
         self.model_error.second.requires_grad_()
@@ -28,14 +34,26 @@ class Walking(Augmented):
         unbounded = torch.full_like(self.initial_mean[self.state_size :], torch.inf)
         self.register_buffer("bounds", torch.stack([-unbounded, unbounded]))
 
-    @torch.no_grad()
-    def settle(self, trajectory: Tensor) -> None:
-        """Take the parameters' usual values and their range from (time, size) smoothed states."""
+    @property
+    def variable_dynamics(self) -> Dynamics:
+        return self.dynamics.inner
+
+    @property
+    def variable_error(self) -> Covariance:
+        return self.model_error.first
+
+    def set_variable_error(self, covariance: Covariance) -> None:
+        self.model_error = Blocks(covariance, self.model_error.second)
+
+    def walk_log_variances(self) -> Tensor:
+        return self.model_error.second.log_variance.data
+
+    def calibrate_walks(self, smoothed: Callable[[], Tensor]) -> None:
+        trajectory = smoothed().detach()
         self.assign(self.dynamics.inner, trajectory.mean(0))
         self.bounds.copy_(torch.stack(tuple(trajectory[:, self.state_size :].aminmax(dim=0))))
 
     def complete(self, x: Tensor) -> Tensor:
-        """(..., state_size) variables, followed by the parameters' usual values."""
         usual = torch.cat([weight.flatten() for weight in self.carried.values()])
         return torch.cat([x, usual.to(x).expand(*x.shape[:-1], -1)], -1)
 

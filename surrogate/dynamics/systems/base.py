@@ -37,6 +37,17 @@ class System(nn.Module, ABC):
     """The time from ``first_guess`` to the attractor."""
     lyapunov_time: float | None = None
     """Given: forecast horizons are in this unit. None: in the system's own time."""
+    built_in = True
+    """False for the user's equations, whose attractor and unit of time nothing vouches for."""
+    names_variables = True
+    """If not, its variables are those of the data, in their order."""
+    driven = False
+    """Whether ``forward`` and ``advance`` also take known inputs."""
+    stepwise = False
+    """Whether it gives whole steps, and no true flow rate."""
+    differentiable = True
+    parameter_dtype: torch.dtype | None = None
+    """What its parameters must be; None follows the precision of the model."""
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
@@ -54,6 +65,13 @@ class System(nn.Module, ABC):
     def truncated(self) -> "System":
         """The equations of the resolved variables alone."""
         return self
+
+    def sized(self, size: int) -> "System":
+        """Itself or, if it has left its size open, a copy with this many variables."""
+        return self
+
+    def prepare(self, states: Tensor, inputs: Tensor | None, interval: float) -> None:
+        """Adapt to data, of which these are typical (row, size) states and (row, 2 * input) inputs."""
 
     def substeps(self, duration: float) -> int:
         return max(1, math.ceil(duration / self.max_step - 1e-9))

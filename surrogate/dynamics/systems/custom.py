@@ -1,5 +1,6 @@
 """The user's own equations as a system: ``model=file.py``."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -7,11 +8,11 @@ import torch
 from torch import Tensor
 
 from surrogate.dynamics.grid import Grid
-from surrogate.dynamics.integrators import Duration, integrate
+from surrogate.dynamics.integrators import Duration, integrate_driven
 from surrogate.dynamics.systems import foreign
 from surrogate.dynamics.systems.base import System
 from surrogate.dynamics.systems.foreign import Convention
-from surrogate.dynamics.systems.trials import best_convention, only_size
+from surrogate.dynamics.systems.introspection import best_convention, only_size
 from surrogate.errors import InputError
 from surrogate.registry import Count, Finite, Positive, checked, register
 from surrogate.usercode import Code, is_reference, resolve
@@ -36,7 +37,14 @@ class Custom(System):
 
     What it does not declare is found by trying it: its size, whether it has gradients, how it takes a batch
     of states, and how short a step it needs. Until then, a size of zero means that any will do.
+
+    Args:
+        code: The files and objects that the user has vouched for.
+        source: Which of them, as ``file.py`` or ``file.py:Name``.
+        settings: The ``DECLARATIONS``, and the arguments and parameters of the user's code.
     """
+
+    built_in, parameter_dtype = False, torch.float64
 
     def __init__(self, code: Code, source: str | None = None, **settings: Any) -> None:
         super().__init__()
@@ -49,6 +57,7 @@ class Custom(System):
         self.convention: Convention | None = None
         owner = foreign.declarer(self.own)
         self.declared = told = {key: _declared(key, value, owner) for key, value in given.items()}
+        self.names_variables = bool(told["fields"] or told["grid"])
         self.positive = getattr(owner, "positive", None)
         self.interval = told["interval"] or (1.0 if self.stepwise and "dt" not in self.context else 0.05)
         self.max_step, self.spinup = told["max_step"] or self.interval, 200 * self.interval
@@ -62,8 +71,12 @@ class Custom(System):
             raise InputError("A twin experiment needs the number of the model's variables. Give model.size.")
         return self.size
 
+    def sized(self, size: int) -> System:
+        sized = copy.copy(self)
+        sized.resize(self.size or size)
+        return sized
+
     def prepare(self, states: Tensor, inputs: Tensor | None, interval: float) -> None:
-        """Fit it to data, of which these are typical (row, size) states and (row, 2 * input) inputs."""
         if self.driven and inputs is None:
             raise InputError(
                 "The model asks for inputs. Name their columns in a file with data.inputs=[...]."
@@ -185,25 +198,6 @@ class Custom(System):
             f"The equations cannot be followed over one interval of {interval:g}, even in {MAX_SUBSTEPS} "
             "steps. Check that their unit of time is the data's, set model.max_step, or write step(x, dt)."
         )
-
-
-def integrate_driven(
-    rate: Callable[[Tensor, Tensor | None], Tensor],
-    x: Tensor,
-    duration: Duration,
-    substeps: int,
-    inputs: Tensor | None,
-) -> Tensor:
-    """Follow dx/dt = rate(x, u), as u moves linearly between the halves of (..., 2 * input) ``inputs``."""
-    if inputs is None:
-        return integrate(lambda state: rate(state, None), x, duration, substeps)
-    start, end = inputs.expand(*x.shape[:-1], -1).chunk(2, -1)
-    size = x.shape[-1]
-
-    def together(both: Tensor) -> Tensor:
-        return torch.cat([duration * rate(both[..., :size], both[..., size:]), end - start], -1)
-
-    return integrate(together, torch.cat([x, start], -1), 1.0, substeps)[..., :size]
 
 
 def _declared(key: str, given: Any, owner: Any) -> Any:

@@ -13,7 +13,6 @@ from surrogate.evaluation.subject import Subject
 from surrogate.statespace.covariances.base import Covariance, Diagonal
 from surrogate.statespace.linalg import normal, split_mean
 from surrogate.statespace.model import StateSpaceModel
-from surrogate.statespace.random_walk import Walking
 from surrogate.statespace.record import Record, Row
 
 FAR = 20.0
@@ -94,7 +93,7 @@ class Members:
     def advance(self, inputs: Tensor | None, gap: Duration) -> None:
         space = self.subject.space
         moved = space.dynamics(self.states, inputs, gap) + gap**0.5 * self._noise(space.model_error)
-        self.states = space.confine(moved, self.states) if isinstance(space, Walking) else moved
+        self.states = space.confine(moved, self.states)
         if not self.states.abs().max() < FAR / 2:
             self._replace(self._blown_up())
 

@@ -16,7 +16,6 @@ from surrogate.evaluation.scores.skill import ReferenceForecasts
 from surrogate.evaluation.scores.tangents import Flow
 from surrogate.evaluation.subject import Subject
 from surrogate.statespace.linalg import normal
-from surrogate.statespace.random_walk import Walking
 
 LONG_RUN = 2048
 
@@ -118,7 +117,7 @@ def _free_runs(
     own = FreeRuns.simulate(
         lambda x, _: space.sample_step(x, generator),
         subject.variables,
-        space.complete(first) if isinstance(space, Walking) else first,
+        space.complete(first),
         LONG_RUN,
         layout,
     )

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from surrogate.dynamics.delay import Delay
 from surrogate.learning.coordinates import Coordinates, flatten
 from surrogate.learning.em.mstep import Transitions, fit_weights
 from surrogate.learning.em.validation import FITTED_SHARE
@@ -34,7 +33,7 @@ def start_from_delays(model: StateSpaceModel, record: Record, prior: WeightPrior
     """
     dynamics, sites = model.dynamics, model.grid.sites if model.grid else 1
     everything, record = record, record.head(max(50, MAX_VALUES // (dynamics.forced or model.size)))
-    trajectory = delay_coordinates(record, sites, model.size // sites, isinstance(dynamics, Delay))
+    trajectory = delay_coordinates(record, sites, model.size // sites, dynamics.delayed)
     whole = Transitions.along(trajectory.to(model.initial_mean), record)
     settled = False
     if undecided:
@@ -52,7 +51,7 @@ def start_from_delays(model: StateSpaceModel, record: Record, prior: WeightPrior
             prior.gate(CLOSED)
     nonlinear = prior.gate_strength < CLOSED and any(penalty.gate for penalty in dynamics.penalties())
     _regress(model, whole, prior, 100 if nonlinear else 3)
-    if nonlinear and isinstance(dynamics, Delay):
+    if nonlinear and dynamics.delayed:
         values = everything.read(0, len(everything)).numpy()
         dynamics.confine(whole.after.new_tensor(np.stack([np.nanmin(values, 0), np.nanmax(values, 0)])))
     if model.obs_error.learned:
