@@ -56,6 +56,13 @@ class EStep:
     """Segments start from the ensembles that the pass before left there, so repeated passes close seams.
 
     Several processes share the segments out, and each ends with the whole posterior.
+
+    Args:
+        record: The observations.
+        filter: Carries the ensemble forwards through each segment.
+        smoother: Conditions its states on later rows.
+        overlap: The rows that a segment gets to warm up, and again to look ahead.
+        stride: The rows between the starts of segments. None chooses the fastest.
     """
 
     def __init__(
@@ -73,9 +80,12 @@ class EStep:
         visit: Callable[[Window, Smoothed], Any] | None = None,
         spreads: bool = False,
     ) -> Posterior:
-        """One pass. ``members`` asks for posterior ensembles.
+        """One pass.
 
-        ``visit`` sees each batch before it is dropped.
+        Args:
+            members: The size of the posterior ensembles in ``Posterior.pairs``; zero for none.
+            visit: Sees each batch before it is dropped.
+            spreads: Whether the variances are for the user, and so worth more work where they are simulated.
         """
         like = model.initial_mean.detach()
         mean, variance, filtered = (long_zeros(len(self.record), model.size, like) for _ in range(3))

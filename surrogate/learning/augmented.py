@@ -16,7 +16,7 @@ from surrogate.learning.checks import require_learnable_error, require_tracking
 from surrogate.learning.learner import Learner, Progress
 from surrogate.registry import Count, register
 from surrogate.statespace.augmented import DEFAULT_SPREAD, Augmented, Spread
-from surrogate.statespace.linalg import split_mean
+from surrogate.statespace.linalg import split_mean, symmetric_root
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record
 
@@ -120,11 +120,8 @@ class JointEstimation(Learner):
         for start, stop in record.series():
             members = estep.filter.start(model, 1, generator)[0]
             if start:
-                values, vectors = torch.linalg.eigh(covariance)
-                root = (vectors * values.clamp(min=0).sqrt()) @ vectors.T
-                members[:, size:] = mean + ((members[:, size:] - guess) / spread).nan_to_num() @ root.to(
-                    guess
-                )
+                white = ((members[:, size:] - guess) / spread).nan_to_num()
+                members[:, size:] = mean + white @ symmetric_root(covariance).to(guess)
             estep.record = record.part(start, stop)
             estep.starts, estep.stride = {0: members}, max(stop - start - 1, 1)
             ends: list[Tensor | None] = []

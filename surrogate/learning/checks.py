@@ -5,8 +5,6 @@ import torch
 from surrogate.assimilation.estep import Posterior
 from surrogate.assimilation.filters.base import Filter
 from surrogate.assimilation.filters.ensemble import ETKF, EnKF
-from surrogate.assimilation.filters.letkf import LETKF
-from surrogate.assimilation.filters.particle_flow import VMPF
 from surrogate.errors import DivergenceError, InputError
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record
@@ -16,25 +14,14 @@ LOST = 4.0
 
 
 def require_learnable_error(model: StateSpaceModel, filter: Filter) -> None:
-    error = model.model_error
-    if not error.learned:
-        return
-    if not filter.spans_model_error(model.size):
-        raise InputError(
-            f"Q cannot be learned within the span of {filter.members} members for {model.size} variables. "
-            "Raise filter.members, use filter=tapered or letkf on a grid, or fix Q with model_error.std."
-        )
-    if isinstance(filter, LETKF) and error.is_matrix and not filter.spans:
-        raise InputError(
-            f"filter=letkf cannot learn a banded or full Q with {filter.members} members for {model.size} "
-            "variables. Use model_error.structure=smooth or diagonal, or filter=symmetric."
-        )
+    if model.model_error.learned:
+        filter.require_learnable(model.model_error, model.size)
 
 
 def require_smoothable_error(model: StateSpaceModel, filter: Filter) -> None:
     """For the methods that take Q from a smoother's statistics."""
     require_learnable_error(model, filter)
-    if model.model_error.learned and isinstance(filter, VMPF):
+    if model.model_error.learned and not filter.linear_update:
         raise InputError(
             "Smoothing the particles of filter=vmpf overstates Q. Use method=online_em, another filter, "
             "or fix Q with model_error.std."

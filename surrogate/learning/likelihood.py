@@ -38,7 +38,7 @@ class SearchProgress(Progress):
 
 @register("method", "likelihood")
 class Likelihood(Learner):
-    """Maximizes Σ log N(y[k]; H x_f[k], H P_f[k] Hᵀ + R) (equation 21) over all that is learned.
+    """Maximizes Σ log N(y[k]; H x_f[k], H P_f[k] Hᵀ + R) (eq. 21) over all that is learned.
 
     Each iteration is a short search from the best point so far. Where the filter can be linearized, its
     coordinates are whitened by the information matrix: one unit is then a standard error in every direction.

@@ -13,7 +13,6 @@ from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
 from surrogate.registry import Count, checked
 from surrogate.runs.surrogate import Surrogate
-from surrogate.statespace.covariances.stationary import Stationary
 from surrogate.statespace.covariances.structures import structured
 
 
@@ -61,7 +60,7 @@ def on_grid(model: Surrogate, shape: int | Sequence[int]) -> Surrogate:
     new.dynamics.load_state_dict(old.dynamics.state_dict())
     for name in ("model_error", "obs_error"):
         covariance = getattr(old, name)
-        if isinstance(covariance, Stationary):
+        if covariance.is_stationary:
             getattr(new, name).load_state_dict(covariance.state_dict())
         else:
             variances = spread_out(covariance.variances().detach().cpu())

@@ -9,7 +9,7 @@ from surrogate.errors import DivergenceError
 
 
 def cholesky(matrix: Tensor, name: str) -> Tensor:
-    """The lower factor. No jitter is added: a matrix that has none is an error."""
+    """The lower factor of (..., size, size). No jitter is added: failure is an error, which says ``name``."""
     root, failed = torch.linalg.cholesky_ex(matrix)
     if any(failed.view(-1).tolist()):
         problem = "is no longer positive definite" if matrix.isfinite().all() else "is not finite"
@@ -23,6 +23,12 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def eye(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def symmetric_root(matrix: Tensor) -> Tensor:
+    """The symmetric square root of a (size, size) matrix. Negative eigenvalues count as zero."""
+    values, vectors = torch.linalg.eigh(matrix)
+    return vectors * values.clamp(min=0).sqrt() @ vectors.T
 
 
 def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> Tensor:
@@ -55,17 +61,16 @@ def sigma_points(members: int, size: int, like: Tensor) -> Tensor:
     return _sigma_points(members, size, like.dtype, like.device)
 
 
-def is_paired(members: int, size: int) -> bool:
+def is_antithetic(members: int, size: int) -> bool:
+    """Whether so many sigma points come in ± pairs."""
     return members % 2 == 0 and members >= 2 * size
 
 
 @lru_cache(maxsize=16)
 def _sigma_points(members: int, size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    paired = is_paired(members, size)
     with torch.inference_mode(False):
         generator = torch.Generator(device="cpu").manual_seed(0)
         points = torch.randn(members, size, generator=generator, dtype=torch.float64, device="cpu")
-        points = (
-            torch.cat([points[: members // 2], -points[: members // 2]]) if paired else split_mean(points)[1]
-        )
+        half = points[: members // 2]
+        points = torch.cat([half, -half]) if is_antithetic(members, size) else split_mean(points)[1]
         return (torch.linalg.qr(points).Q * (members - 1) ** 0.5).to(device, dtype).contiguous()

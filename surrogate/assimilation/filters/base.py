@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.kalman import KalmanStep
-from surrogate.errors import DivergenceError
+from surrogate.errors import DivergenceError, InputError
+from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.linalg import normal, sigma_points
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Row
@@ -39,6 +40,10 @@ class Filter(ABC):
     sampled = False
     """Whether members carry their own draws of model error, so that pairs of them are posterior samples."""
     deterministic = True
+    local = False
+    """Whether it analyses patches of a grid, and forms no matrix of the state's size: see ``LocalStep``."""
+    linear_update = True
+    """Whether the analysis is linear in the innovation, as the statistics of a Kalman smoother assume."""
 
     @abstractmethod
     def cycle(self, model: StateSpaceModel, ensemble: Tensor, row: Row, generator: torch.Generator) -> Cycle:
@@ -48,12 +53,20 @@ class Filter(ABC):
         """Whether model error reaches all directions of the state, which learning Q relies on."""
         return self.sampled or self.members > size
 
+    def require_learnable(self, error: Covariance, size: int) -> None:
+        """Refuse a model error, of ``size`` variables, that cannot be learned through this filter."""
+        if not self.spans_model_error(size):
+            raise InputError(
+                f"Q cannot be learned within the span of {self.members} members for {size} variables. "
+                "Raise filter.members, use filter=tapered or letkf on a grid, or fix Q with model_error.std."
+            )
+
     def values_kept(self, size: int) -> int:
         """How many numbers a smoother keeps for each row of each segment."""
         return 3 * (self.members if self.sampled else size) * size
 
     def start(self, model: StateSpaceModel, batch: int, generator: torch.Generator) -> Tensor:
-        """An ensemble of the initial state, with exactly its moments where there are enough members."""
+        """(batch, member, state) members of the initial state, with exactly its moments if there are enough."""
         mean = model.initial_mean.unsqueeze(-2)
         if self.members > model.size:
             white = sigma_points(self.members, model.size, mean).expand(batch, -1, -1)
@@ -72,7 +85,7 @@ class Filter(ABC):
     def run(
         self, model: StateSpaceModel, rows: Iterable[Row], ensemble: Tensor, generator: torch.Generator
     ) -> Iterator[Cycle]:
-        """The time loop. Smoothers and statistics are consumers of it."""
+        """The time loop from a (batch, member, state) ensemble: a cycle for each row, computed when asked for."""
         for row in rows:
             try:
                 cycle = self.cycle(model, ensemble, row, generator)

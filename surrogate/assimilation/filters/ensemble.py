@@ -9,7 +9,7 @@ from torch import Tensor
 
 from surrogate.assimilation.filters.base import Cycle, Filter
 from surrogate.assimilation.filters.symmetric import Inflation, Members
-from surrogate.assimilation.kalman import LOG_TWO_PI, KalmanStep, Measurement
+from surrogate.assimilation.kalman import KalmanStep, Measurement, log_density
 from surrogate.registry import register
 from surrogate.statespace.linalg import eye, normal, pseudo_inverse, regress, sigma_points, split_mean
 from surrogate.statespace.model import StateSpaceModel
@@ -89,22 +89,24 @@ class Spectrum:
         values = values.unsqueeze(-2)
         explained = (innovation @ right.mT * values) ** 2 / (1 + values**2)
         misfit = innovation.square().sum((-2, -1)) + ((values**2).log1p() - explained).sum((-2, -1))
-        constant = precision.log_det + LOG_TWO_PI * row.mask.sum((-2, -1), dtype=prior.dtype)
-        return cls(left, values, right, innovation, -0.5 * (misfit + constant))
+        return cls(left, values, right, innovation, log_density(misfit, precision.log_det, row.mask))
 
     def weights(self, innovations: Tensor) -> Tensor:
         """The gain for whitened innovations, as weights on the modes of the anomalies."""
-        return (
-            innovations
-            @ self.right.mT
-            * self.values
-            / (1 + self.values**2)
-            / (self.left.shape[-2] - 1) ** 0.5
-        )
+        projected = innovations @ self.right.mT * self.values
+        return projected / (1 + self.values**2) / (self.left.shape[-2] - 1) ** 0.5
 
 
 class EnsembleFilter(Filter):
-    """Inflate, forecast, add model error, analyse. Subclasses give the analysis."""
+    """Inflate, forecast, add model error, analyse. Subclasses give the analysis.
+
+    Args:
+        size: The number of state variables.
+        members: By default twice ``size``, and at least 16.
+        inflation: The factor on the anomalies for each reference step.
+        noise: Whether model error is drawn, or added deterministically within the span of the members.
+        rotate: Whether the members are rotated at random about their mean after each analysis.
+    """
 
     def __init__(
         self,
@@ -178,8 +180,8 @@ def add_in_span(model: StateSpaceModel, ensemble: Tensor, row: Row) -> Tensor:
     noise = (row.gap * (ensemble.shape[-2] - 1)) ** 0.5 * pseudo_inverse(anomalies).mT
     root = model.model_error.colour(eye(model.size, ensemble)).mT
     modes, values, _ = torch.linalg.svd(noise @ root, full_matrices=False)
-    stretch = (1 + values**2).sqrt().unsqueeze(-2) - 1
-    return ensemble + (modes * stretch) @ (modes.mT @ anomalies)
+    growth = (1 + values**2).sqrt().unsqueeze(-2) - 1
+    return ensemble + (modes * growth) @ (modes.mT @ anomalies)
 
 
 @register("filter", "etkf")

@@ -31,12 +31,12 @@ class FiniteSize:
         z = self._best(squares)
         return z * squares + self._penalty(z)
 
-    def precision(self, curvatures: Tensor, pulls: Tensor) -> Tensor:
-        """The (batch, 1, 1) best z, where observations cost Σ (curvature v² / 2 - pull v) over the modes."""
-        squares = pulls.square()
+    def precision(self, curvatures: Tensor, scores: Tensor) -> Tensor:
+        """The (batch, 1, 1) best z, where observations cost Σ (curvature v² / 2 - score v) over the modes."""
+        squares = scores.square()
         # The cost can have two minima, one for a state that is tracked and one for a state that is lost.
         trials = (
-            torch.linspace(0, 3, 24, dtype=pulls.dtype, device=pulls.device).square().neg().exp()[:, None]
+            torch.linspace(0, 3, 24, dtype=scores.dtype, device=scores.device).square().neg().exp()[:, None]
         )
         costs = self._penalty(trials) - (squares / (curvatures + trials)).sum(-1, keepdim=True)
         z = trials[costs.argmin(-2)]
@@ -60,8 +60,8 @@ class EnKFN(ETKF):
     ) -> tuple[Tensor, Update]:
         # Its likelihood is from before the widening, which has seen the row.
         spectrum = Spectrum.of(model, prior, row)
-        pulls = spectrum.innovation @ spectrum.right.mT * spectrum.values
-        widening = FiniteSize(self.members).precision(spectrum.values**2, pulls).rsqrt()
+        scores = spectrum.innovation @ spectrum.right.mT * spectrum.values
+        widening = FiniteSize(self.members).precision(spectrum.values**2, scores).rsqrt()
         mean, anomalies = split_mean(prior)
         prior = mean + widening * anomalies
         return prior, self._transform(replace(spectrum, values=widening * spectrum.values), prior, generator)

@@ -13,22 +13,21 @@ from torch import Tensor
 
 from surrogate.assimilation.filters.base import Cycle, Filter
 from surrogate.assimilation.filters.ensemble import add_in_span, random_rotation
+from surrogate.assimilation.filters.mixture import linear_operator
 from surrogate.assimilation.filters.symmetric import Inflation, Members
-from surrogate.assimilation.kalman import LOG_TWO_PI, KalmanStep
+from surrogate.assimilation.kalman import KalmanStep, log_density
 from surrogate.assimilation.localization.local_step import Derivative, LocalStep
 from surrogate.assimilation.localization.patches import Cover, LocalMatrix, Patches
 from surrogate.dynamics.grid import Grid
 from surrogate.errors import DivergenceError, InputError
 from surrogate.registry import Count, register
-from surrogate.statespace.covariances.stationary import Stationary
+from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.linalg import cholesky, diagonal, eye, normal, split_mean
 from surrogate.statespace.model import StateSpaceModel
-from surrogate.statespace.operators import Leading, Matrix, Tangent
+from surrogate.statespace.operators import Leading, Tangent
 from surrogate.statespace.record import Row
 
 Radius = Annotated[float, Field(gt=0)]
-UNRESOLVED = 0.01
-"""The share of a smooth error that an analysis takes for white, since members miss its faintest patterns."""
 
 
 @dataclass
@@ -48,10 +47,19 @@ class LETKF(Filter):
 
     A few members cannot hold model error in all directions. Its white part therefore enters the analysis in
     closed form (see ``LocalStep``), and the members draw only what the observations leave of it. With more
-    members than variables it is added as the ETKF adds it, and nothing is drawn.
+    members than variables it is added as the ETKF adds it, and nothing is drawn. That treatment of model error,
+    and the adaptive inflation, are this package's own.
+
+    Args:
+        size: The number of state variables: whole fields on ``grid``.
+        members: The size of the ensemble.
+        radius: The Gaspari-Cohn half-width in cells. By default it grows with the members, as ``patch`` does.
+        patch: The cells along each side of the boxes that share one analysis.
+        inflation: The factor on the anomalies for each reference step. None adapts it to each analysis.
+        rotate: Whether the members are rotated at random. By default, unless they outnumber the variables.
     """
 
-    deterministic = False
+    deterministic, local = False, True
 
     def __init__(
         self,
@@ -83,17 +91,24 @@ class LETKF(Filter):
         self.patches = Patches(grid, self.patch, self.radius)
         self._covers: dict[tuple[torch.dtype, torch.device], tuple[Cover, Cover]] = {}
 
+    def require_learnable(self, error: Covariance, size: int) -> None:
+        if error.is_matrix and not self.spans:
+            raise InputError(
+                f"filter=letkf cannot learn a banded or full Q with {self.members} members for {size} "
+                "variables. Use model_error.structure=smooth or diagonal, or filter=symmetric."
+            )
+
     def spans_model_error(self, size: int) -> bool:
         return True
 
     def values_kept(self, size: int) -> int:
         fields = size // self.patches.count
-        return size * (min(fields, 2) * fields * self.patches.reach + 2 * min(self.members, 32) + 16)
+        return size * (min(fields, 2) * fields * self.patches.window_sites + 2 * min(self.members, 32) + 16)
 
     def start(self, model: StateSpaceModel, batch: int, generator: torch.Generator) -> Tensor:
         """Where errors are smooth, so is the first guess's, and neighbours fill its gaps."""
         error, generator = model.model_error, restarted(generator, -1)
-        if isinstance(error, Stationary) and model.initial_error.is_diagonal and not self.spans:
+        if error.is_stationary and model.initial_error.is_diagonal and not self.spans:
             with torch.no_grad():
                 draws = error.sample((self.members, model.size), generator) / error.variances().sqrt()
             return (model.initial_mean + model.initial_error.colour(split_mean(draws)[1])).expand(
@@ -111,7 +126,7 @@ class LETKF(Filter):
         forecast, anomalies = self._columns(prior)
         direct = observed is states
         predicted, responses = (forecast, anomalies) if direct else self._columns(model.observe(prior))
-        operator = _operator(model, forecast)
+        operator = linear_operator(model) or Derivative(model.observe, forecast)
         errors = model.obs_error.variances() + noise[..., : row.mask.shape[-1]]
         precision, innovation = row.mask / errors, row.values - predicted
 
@@ -130,7 +145,7 @@ class LETKF(Filter):
         mean = forecast + increment + noise * operator.lift(weighted)
         kept = 1 - noise * operator.lift(precision)
         misfit = _misfit(nearby, observed.windows(innovation.mT), weights, observed.order)
-        log_likelihood = -0.5 * (misfit + (row.mask * (errors.log() + LOG_TWO_PI)).sum((-2, -1)))
+        log_likelihood = log_density(misfit, (row.mask * errors.log()).sum((-2, -1)), row.mask)
 
         if self.adaptive:
             # tr C⁻¹ = N - d, and a gain that uses d degrees of freedom of N members errs by about d / N.
@@ -165,14 +180,12 @@ class LETKF(Filter):
             return ensemble, nothing
         if self.spans:
             return add_in_span(model, ensemble, row), nothing
-        if error.is_diagonal and isinstance(model.observe, Leading):
-            return ensemble, nothing + row.gap * error.variances()
-        if isinstance(error, Stationary) and isinstance(model.observe, Leading):
-            draws = error.sample(ensemble.shape[-2:], generator, white=False)
-            rest = error.white_variances() + UNRESOLVED * error.variances()
-        else:
-            draws, rest = error.sample(ensemble.shape[-2:], generator), nothing
-        return ensemble + row.gap**0.5 * split_mean(draws)[1], nothing + row.gap * rest
+        shape, direct = ensemble.shape[-2:], isinstance(model.observe, Leading)
+        draws, white = (
+            error.split_white(shape, generator) if direct else (error.sample(shape, generator), 0.0)
+        )
+        members = ensemble if draws is None else ensemble + row.gap**0.5 * split_mean(draws)[1]
+        return members, nothing + row.gap * white
 
     def _tangent(
         self, model: StateSpaceModel, before: Tensor, after: Tensor, row: Row, cover: Cover
@@ -257,12 +270,6 @@ def _misfit(responses: Tensor, innovations: Tensor, weights: Tensor, order: Tens
 
 def _regression(solved: Tensor, anomalies: Tensor, cover: Cover) -> LocalMatrix:
     return LocalMatrix(solved @ cover.windows(anomalies).mT * cover.taper, cover, cover)
-
-
-def _operator(model: StateSpaceModel, forecast: Tensor) -> Tangent:
-    return (
-        model.observe if isinstance(model.observe, Leading | Matrix) else Derivative(model.observe, forecast)
-    )
 
 
 @torch.no_grad()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from surrogate.assimilation.kalman import LOG_TWO_PI
+from surrogate.assimilation.kalman import log_density
 from surrogate.statespace.covariances.base import Precision
 from surrogate.statespace.linalg import split_mean
 from surrogate.statespace.model import StateSpaceModel
@@ -49,9 +49,8 @@ class Misfits:
     def log_likelihood(self) -> Tensor:
         """(batch,) the logarithm of the components' mean density."""
         exponents = self._exponents()[..., 0]
-        count = self.row.mask.sum((-2, -1), dtype=exponents.dtype)
         total = exponents.logsumexp(-1) - exponents.new_tensor(exponents.shape[-1]).log()
-        return total - 0.5 * (self.precision.log_det + LOG_TWO_PI * count)
+        return total + log_density(0.0, self.precision.log_det, self.row.mask)
 
     def _exponents(self) -> Tensor:
         return -0.5 * self.precision.whiten(self.innovations).square().sum(-1, keepdim=True)

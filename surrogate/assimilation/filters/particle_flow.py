@@ -49,9 +49,10 @@ class VMPF(Filter):
         (Q⁻¹ + Hᵀ R⁻¹ H)⁻¹ Σ_j [k(x_j, x_i) ∇log p(x_j) + ∇_j k(x_j, x_i)] / Σ_j k(x_j, x_i).
 
     The first factor and the divisor leave the flow's resting points alone, and spare it a learning rate.
+    They are this package's own.
     """
 
-    deterministic = False
+    deterministic = linear_update = False
 
     def __init__(
         self,
@@ -134,12 +135,12 @@ class VMPF(Filter):
         linear = linear_operator(model) is not None
         steps = self.steps if linear else 2 * self.steps
         for _ in range(1 if linear else steps):
-            pull, step = likelihood(z)
-            z = z + step(pull + start - z)
+            score, step = likelihood(z)
+            z = z + step(score + start - z)
         likelihood = _likelihood(model, origin, root, row, generator)
         for _ in range(steps):
-            pull, step = likelihood(z)
-            gradient = pull + _nearness(z, centres, 1.0) @ centres - z
+            score, step = likelihood(z)
+            gradient = score + _nearness(z, centres, 1.0) @ centres - z
             repulsion = z / self.bandwidth
             z = z + step(torch.baddbmm(repulsion, _nearness(z, z, self.bandwidth), gradient - repulsion))
         return origin + z @ root
@@ -158,21 +159,21 @@ def _likelihood(
     if (operator := linear_operator(model)) is not None:
         responses = precision.whiten(operator.project(root))
         information = responses @ responses.mT
-        pull = precision.whiten(row.values - model.observe(origin)) @ responses.mT
+        score = precision.whiten(row.values - model.observe(origin)) @ responses.mT
         scaling = torch.linalg.inv(identity + information)
-        return lambda z: (torch.baddbmm(pull, z, information, alpha=-1), lambda gradient: gradient @ scaling)
+        return lambda z: (torch.baddbmm(score, z, information, alpha=-1), lambda gradient: gradient @ scaling)
 
     def nonlinear(z: Tensor) -> tuple[Tensor, Step]:
         with torch.enable_grad():
             z = z.detach().requires_grad_()
             misfits = precision.whiten(row.values - model.observe(origin + z @ root))
-            (pull,) = torch.autograd.grad(misfits, z, -misfits, retain_graph=True)
+            (score,) = torch.autograd.grad(misfits, z, -misfits, retain_graph=True)
             # The mean square of Jᵀ times random signs is the particles' mean Gauss-Newton curvature Jᵀ J.
             (probes,) = torch.autograd.grad(misfits, z, normal(misfits.shape, z, generator).sign())
         scaling = torch.linalg.inv(identity + probes.mT @ probes / z.shape[-2])
         # Half steps, and shorter ones for the particles that meet more curvature than most.
         curvature = 1 + (probes @ scaling * probes).sum(-1, keepdim=True)
         damping = 2 * (curvature / curvature.mean(-2, keepdim=True)).clamp(min=1)
-        return pull, lambda gradient: gradient @ scaling / damping
+        return score, lambda gradient: gradient @ scaling / damping
 
     return nonlinear

@@ -8,18 +8,18 @@ from pydantic import Field
 from torch import Tensor
 
 from surrogate.assimilation.filters.base import MAX_MEMBERS, Cycle, Filter
-from surrogate.assimilation.kalman import LOG_TWO_PI, KalmanStep, Measurement
+from surrogate.assimilation.kalman import KalmanStep, Measurement, square_root_update
 from surrogate.errors import InputError
 from surrogate.registry import register
-from surrogate.statespace.linalg import cholesky, diagonal, eye, is_paired, sigma_points, split_mean
+from surrogate.statespace.linalg import cholesky, is_antithetic, sigma_points, split_mean
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Row
 
 Members = Annotated[int, Field(ge=2, le=MAX_MEMBERS)]
 Inflation = Annotated[float, Field(ge=1, le=10)]
 
-MAX_LASTING = 0.02
-"""The share that lasting curvature may add to the variance. More would feed on itself in a wide ensemble."""
+MAX_CORRECTION = 0.02
+"""The share of the variance that correlated linearization error may add. More would feed on itself."""
 
 
 @dataclass
@@ -46,9 +46,14 @@ class SymmetricCycle(Cycle):
 class SymmetricFilter(Filter):
     """The ETKF with model error added exactly to the forecast covariance, and Cholesky factors as its roots.
 
-    With P_f = C Cᵀ and I + Cᵀ Hᵀ R⁻¹ H C = D Dᵀ, the analysis covariance has the root C D⁻ᵀ. Its mean and
-    covariance are those of the ETKF with SQRT-CORE, at a twentieth of the cost and with a gradient that is
-    always finite. The members are the mean plus fixed points times that root; by default in ± pairs.
+    Its mean and covariance are those of the ETKF with SQRT-CORE, at a twentieth of the cost and with a gradient
+    that is always finite. The members are the mean plus fixed sigma points times the root that
+    ``square_root_update`` gives; by default in antithetic (±) pairs.
+
+    Args:
+        size: The number of state variables.
+        members: More than ``size``. By default twice as many, and at least 16.
+        inflation: The factor on the anomalies for each reference step.
     """
 
     def __init__(self, size: int, members: Members | None = None, inflation: Inflation = 1.0) -> None:
@@ -66,39 +71,24 @@ class SymmetricFilter(Filter):
         noise = model.model_error.dense()
         noise = noise if isinstance(row.gap, float) and row.gap == 1 else row.gap * noise
         before = split_mean(ensemble)[1]
-        spread = _with_lasting_curvature(before, anomalies) if is_paired(*points.shape) else anomalies
+        spread = _with_correlated_residual(before, anomalies) if is_antithetic(*points.shape) else anomalies
         covariance = torch.baddbmm(noise, spread.mT, spread, alpha=1 / (self.members - 1))
-        # Reversing the rows here, and again below, leaves the analysis root triangular.
-        prior = cholesky(covariance, "forecast covariance").mT.flip(-2)
+        factor = cholesky(covariance, "forecast covariance")
         measurement = Measurement.linear(model, forecast, row) or Measurement.regressed(
-            model, forecast + points @ prior, row
+            model, forecast + points @ factor.mT.flip(-2), row
         )
-        responses = measurement.precision.whiten(measurement.operator.project(prior))
-        innovation = measurement.precision.whiten(measurement.innovation)
-        gram = torch.baddbmm(eye(model.size, prior), responses, responses.mT)
-        factor = cholesky(gram, "analysis covariance")
-        root = torch.linalg.solve_triangular(factor.mT, prior.mT, upper=True, left=False).mT.flip(-2)
-
-        pull = measurement.operator.lift(measurement.precision.weigh(measurement.innovation))
-        weights = pull.bmm(root.mT)
-        mean = torch.baddbmm(forecast, weights, root)
-        log_likelihood = -diagonal(factor).log().sum(-1) - 0.5 * (
-            innovation.square().sum((-2, -1))
-            - weights.square().sum((-2, -1))
-            + measurement.precision.log_det
-            + LOG_TWO_PI * row.mask.sum((-2, -1), dtype=mean.dtype)
-        )
+        mean, root, log_likelihood = square_root_update(forecast, factor, measurement, row.mask)
         members = torch.baddbmm(mean, points.expand(len(root), -1, -1), root)
         return SymmetricCycle(members, log_likelihood, before, anomalies, measurement, mean, root)
 
 
-def _with_lasting_curvature(before: Tensor, after: Tensor) -> Tensor:
+def _with_correlated_residual(before: Tensor, after: Tensor) -> Tensor:
     """Forecast anomalies in which the part that is even in the ± pairs counts 1 / (1 - ρ) times.
 
     That part is the error of linearizing. A Kalman filter takes it for white, but it keeps its sign for as long
     as the anomalies keep their shape, and so adds up; ρ is their squared correlation over the step. Left at
     face value, it makes the filter overconfident just where errors are large, and a constant Q has to make up
-    for that everywhere. Linear dynamics have no even part.
+    for that everywhere. Linear dynamics have no even part. This correction is this package's own.
     """
     half = after.shape[-2] // 2
     plus, minus = after.chunk(2, -2)
@@ -109,8 +99,9 @@ def _with_lasting_curvature(before: Tensor, after: Tensor) -> Tensor:
         return (a * b).sum((-2, -1), keepdim=True)
 
     spread, tiny = inner(odd, odd), torch.finfo(odd.dtype).eps ** 2
-    kept = (inner(before, odd) ** 2 / (inner(before, before) * spread + tiny**2)).clamp(max=0.95)
+    persistence = (inner(before, odd) ** 2 / (inner(before, before) * spread + tiny**2)).clamp(max=0.95)
     extra = torch.minimum(
-        kept / (1 - kept), MAX_LASTING * spread / (inner(even, even) + tiny * spread + tiny**2)
+        persistence / (1 - persistence),
+        MAX_CORRECTION * spread / (inner(even, even) + tiny * spread + tiny**2),
     )
     return torch.cat([odd, (1 + extra).sqrt() * even], -2) * 2**0.5

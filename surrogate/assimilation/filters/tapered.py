@@ -9,7 +9,7 @@ from torch import Tensor
 from surrogate.assimilation.filters.ensemble import EnsembleFilter
 from surrogate.assimilation.filters.mixture import linear_operator
 from surrogate.assimilation.filters.symmetric import Inflation, Members
-from surrogate.assimilation.kalman import LOG_TWO_PI
+from surrogate.assimilation.kalman import log_density
 from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
 from surrogate.registry import Positive, register
@@ -60,7 +60,7 @@ class Innovations:
     operator: Tensor
     """(batch, state, column)."""
     constant: Tensor
-    """(batch,) the part of -2 log-likelihood that does not depend on the forecast covariance."""
+    """(batch,) the part of the log-likelihood that does not depend on the forecast covariance."""
 
     @classmethod
     def of(cls, model: StateSpaceModel, prior: Tensor, row: Row, generator: torch.Generator) -> "Innovations":
@@ -68,13 +68,13 @@ class Innovations:
         members = precision.whiten(row.values - model.observe(prior))
         members = members + split_mean(normal(members.shape, prior, generator))[1]
         operator = precision.whiten(_tangent(model, prior))
-        constant = precision.log_det + LOG_TWO_PI * row.mask.sum((-2, -1), dtype=prior.dtype)
+        constant = log_density(0.0, precision.log_det, row.mask)
         if operator.shape[-1] <= operator.shape[-2]:
             return cls(members, operator, constant)
         basis, reduced = torch.linalg.qr(operator.mT)
         mean = members.mean(-2, keepdim=True)
         unexplained = (mean - mean @ basis @ basis.mT).square().sum((-2, -1))
-        return cls(members @ basis, reduced.mT, constant + unexplained)
+        return cls(members @ basis, reduced.mT, constant - unexplained / 2)
 
     def solve(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """Hᵀ (H P Hᵀ + R)⁻¹ d for each member, and the log-likelihood, given the forecast covariance P."""
@@ -82,7 +82,7 @@ class Innovations:
         root = cholesky(total, "tapered innovation covariance")
         solved = torch.cholesky_solve(self.members.mT, root).mT
         misfit = (solved.mean(-2) * self.members.mean(-2)).sum(-1) + 2 * diagonal(root).log().sum(-1)
-        return solved @ self.operator.mT, -0.5 * (misfit + self.constant)
+        return solved @ self.operator.mT, self.constant - misfit / 2
 
 
 def _tangent(model: StateSpaceModel, prior: Tensor) -> Tensor:
@@ -90,16 +90,14 @@ def _tangent(model: StateSpaceModel, prior: Tensor) -> Tensor:
     identity = eye(prior.shape[-1], prior)
     if (operator := linear_operator(model)) is not None:
         return operator.project(identity)
-    mean, reach = (
-        prior.mean(-2, keepdim=True),
-        prior.std(-2).unsqueeze(-1) + torch.finfo(prior.dtype).eps ** 0.5,
-    )
-    return (model.observe(mean + reach * identity) - model.observe(mean - reach * identity)) / (2 * reach)
+    mean = prior.mean(-2, keepdim=True)
+    step = prior.std(-2).unsqueeze(-1) + torch.finfo(prior.dtype).eps ** 0.5
+    return (model.observe(mean + step * identity) - model.observe(mean - step * identity)) / (2 * step)
 
 
 @dataclass(frozen=True)
 class TaperedUpdate:
-    """E ← E + weights @ (L ∘ the covariance of the forecast with E): equation 32."""
+    """E ← E + weights @ (L ∘ the covariance of the forecast with E): eq. 32."""
 
     prior: Tensor
     weights: Tensor
@@ -112,9 +110,15 @@ class TaperedUpdate:
 
 @register("filter", "tapered")
 class TaperedEnKF(EnsembleFilter):
-    """The stochastic EnKF with L ∘ P in place of P. ``radius`` is in cells; None tapers nothing.
+    """The stochastic EnKF with L ∘ P in place of P.
 
     The taper is between state variables, so observations need no position of their own.
+
+    Args:
+        size: The number of state variables, which lie on ``grid``.
+        members: The size of the ensemble.
+        radius: The Gaspari-Cohn half-width in cells. None tapers nothing, and needs no grid.
+        inflation: The factor on the anomalies for each reference step.
     """
 
     deterministic = False
@@ -158,7 +162,7 @@ class TaperedEnKF(EnsembleFilter):
         return TaperedUpdate(prior, weights, taper, log_likelihood)
 
     def carry_back(self, change: Tensor, prior: Tensor, analysis: Tensor) -> Tensor:
-        """With the gain (L ∘ P_f)⁺ (L ∘ the covariance of forecast and analysis): equation 36."""
+        """With the gain (L ∘ P_f)⁺ (L ∘ the covariance of forecast and analysis): eq. 36."""
         if self.radius is None:
             return super().carry_back(change, prior, analysis)
         # As correlations, so that a well-known variable is not taken for rounding error.

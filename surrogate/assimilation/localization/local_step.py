@@ -74,16 +74,16 @@ class LocalStep:
     def observe(self, rows: Tensor) -> Tensor:
         return self.operator.project(rows)
 
-    def absorb(self, innovations: Tensor) -> tuple[Tensor, Tensor]:
+    def apply_gain(self, innovations: Tensor) -> tuple[Tensor, Tensor]:
         """K d and Σ⁻¹ d for each row d."""
         increments = self.cross.project(self.precision * innovations)
         weighted = self.precision * (innovations - self.observe(increments))
         return increments + self.noise * self.operator.lift(weighted), weighted
 
-    def release(self, pulls: Tensor) -> Tensor:
+    def apply_gain_adjoint(self, adjoints: Tensor) -> Tensor:
         """Kᵀ a for each row a."""
-        return self.precision * (self.cross.lift(self.kept * pulls) + self.observe(self.noise * pulls))
+        return self.precision * (self.cross.lift(self.kept * adjoints) + self.observe(self.noise * adjoints))
 
-    def spread(self, pulls: Tensor) -> Tensor:
+    def apply_covariance(self, adjoints: Tensor) -> Tensor:
         """P a for each row a."""
-        return self.kept * (self.covariance.project(self.kept * pulls) + self.noise * pulls)
+        return self.kept * (self.covariance.project(self.kept * adjoints) + self.noise * adjoints)

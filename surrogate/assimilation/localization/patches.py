@@ -68,7 +68,7 @@ class Patches:
         self.weights = np.where(weights < NEGLIGIBLE_WEIGHT, 0, weights)[used]
 
     @property
-    def reach(self) -> int:
+    def window_sites(self) -> int:
         """The most sites in one window."""
         return int((self.weights > 0).sum(1).max())
 

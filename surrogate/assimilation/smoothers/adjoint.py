@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.kalman import KalmanStep
-from surrogate.assimilation.smoothers.base import Smoothed
+from surrogate.assimilation.smoothers.base import Smoothed, stack_pairs
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.linalg import diagonal, eye, normal, sigma_points
 from surrogate.statespace.model import StateSpaceModel
@@ -29,9 +29,9 @@ class Tape:
     """A filter pass as a linear system, with what the smoother found out about its errors."""
 
     steps: list[KalmanStep]
-    model_pull: Tensor
+    model_adjoint: Tensor
     """u, (time, batch, 1, state)."""
-    obs_pull: Tensor
+    obs_adjoint: Tensor
     """e, (time, batch, 1, observed)."""
     model_excess: Tensor | None
     """Σ gap (u uᵀ - G) in the form of a scatter: twice the gradient of the log-likelihood in Q."""
@@ -48,14 +48,20 @@ def smooth_moments(
     members: int,
     generator: torch.Generator,
 ) -> Smoothed:
-    """Condition each row on the next ``lag`` rows, or on all. A lag runs one recursion for each end point."""
+    """Condition each row on the next ``lag`` rows, or on all. A lag runs one recursion for each end point.
+
+    Args:
+        steps: The linearized filter, one for each row of ``window``.
+        log_likelihood: (time, batch), which is handed on.
+        members: The size of the posterior ensembles of transitions; zero for none.
+    """
     first, rows = steps[0], window.rows()
     identity, observed = eye(model.size, first.mean), eye(window.values.shape[-1], first.mean)
     ends = () if lag is None or lag >= len(steps) else (lag + 1,)
-    pull = first.mean.new_zeros(*ends, *first.mean.shape)
+    adjoint = first.mean.new_zeros(*ends, *first.mean.shape)
     curvature = first.mean.new_zeros(*ends, *first.covariance.shape)
     model_total = _Excess(model.model_error, window.scored[..., None, None] * window.gaps)
-    obs_total = _Excess(model.obs_error, window.scored[..., None, None].to(pull))
+    obs_total = _Excess(model.obs_error, window.scored[..., None, None].to(adjoint))
 
     times = torch.matmul if ends else torch.bmm  # A third of the cost of a call, where nothing broadcasts.
 
@@ -65,9 +71,9 @@ def smooth_moments(
     found, pairs = [], []
     for k in reversed(range(len(steps))):
         step, measurement = steps[k], steps[k].measurement
-        shift, weighted = times(pull, step.covariance), times(curvature, step.covariance)
+        shift, weighted = times(adjoint, step.covariance), times(curvature, step.covariance)
         variance = diagonal(step.covariance) - (longest(weighted) * step.covariance).sum(-2)
-        obs_pull = step.absorb(step.innovation)[1] - measurement.precision.weigh(step.observe(shift))
+        obs_adjoint = step.apply_gain(step.innovation)[1] - measurement.precision.weigh(step.observe(shift))
         if model.obs_error.learned:
             smoothed = step.covariance - step.covariance @ longest(weighted)
             seen = step.observe(step.observe(smoothed).mT)
@@ -75,23 +81,30 @@ def smooth_moments(
             obs_total.add(k, measurement.precision.weigh(inner.mT))
         if k == 0:
             initial = step.covariance - step.covariance @ longest(weighted)
-        pull = pull + measurement.operator.lift(obs_pull)
+        adjoint = adjoint + measurement.operator.lift(obs_adjoint)
         # G = (I - K H)ᵀ (B (I - K H) + Hᵀ R⁻¹ H), with no use of the symmetry of B: rounding errors would grow.
         kept = identity - measurement.inform(step.covariance)
         curvature = times(kept.mT, curvature + measurement.inform(identity - weighted))
         model_total.add(k, longest(curvature))
-        found.append((step.mean + longest(shift), variance, longest(pull), longest(obs_pull)))
+        found.append((step.mean + longest(shift), variance, longest(adjoint), longest(obs_adjoint)))
         if members:
             before = steps[max(k - 1, 0)]
             pairs.append(
-                _pair(model, before, step, rows[k], longest(pull), longest(curvature), members, generator)
+                _pair(model, before, step, rows[k], longest(adjoint), longest(curvature), members, generator)
             )
-        pull, curvature = times(pull, step.tangent), times(times(step.tangent.mT, curvature), step.tangent)
+        adjoint, curvature = (
+            times(adjoint, step.tangent),
+            times(times(step.tangent.mT, curvature), step.tangent),
+        )
         if ends:
-            pull, curvature = (torch.cat([torch.zeros_like(x[:1]), x[:-1]]) for x in (pull, curvature))
+            adjoint, curvature = (torch.cat([torch.zeros_like(x[:1]), x[:-1]]) for x in (adjoint, curvature))
 
-    mean, variance, model_pull, obs_pull = (torch.stack(part[::-1]) for part in zip(*found, strict=True))
-    tape = Tape(steps, model_pull, obs_pull, model_total.result(model_pull), obs_total.result(obs_pull))
+    mean, variance, model_adjoint, obs_adjoint = (
+        torch.stack(part[::-1]) for part in zip(*found, strict=True)
+    )
+    tape = Tape(
+        steps, model_adjoint, obs_adjoint, model_total.result(model_adjoint), obs_total.result(obs_adjoint)
+    )
     return Smoothed(
         mean[:, :, 0],
         variance.clamp(min=0),
@@ -100,15 +113,13 @@ def smooth_moments(
         scatter_from_excess(model.model_error, tape.model_excess, window.transitions.sum(0)),
         scatter_from_excess(model.obs_error, tape.obs_excess, window.scored.sum(0)),
         initial,
-        (torch.stack([p[0] for p in pairs[::-1]]), torch.stack([p[1] for p in pairs[::-1]]))
-        if members
-        else None,
+        stack_pairs(pairs[::-1]),
         tape=tape,
     )
 
 
 class _Excess:
-    """Σ weight (pull pullᵀ - curvature) over time, for a covariance that is learned."""
+    """Σ weight (adjoint pullᵀ - curvature) over time, for a covariance that is learned."""
 
     def __init__(self, covariance: Covariance, weights: Tensor) -> None:
         self.covariance, self.weights = covariance, weights.double()
@@ -120,13 +131,16 @@ class _Excess:
         elif self.covariance.learned:
             self.expected = self.expected + self.weights[k] * curvature
 
-    def result(self, pulls: Tensor) -> Tensor | None:
+    def result(self, adjoints: Tensor) -> Tensor | None:
         if not self.covariance.learned:
             return None
-        return self.covariance.scatter((self.weights.sqrt() * pulls)[:, :, 0].transpose(0, 1)) - self.expected
+        return (
+            self.covariance.scatter((self.weights.sqrt() * adjoints)[:, :, 0].transpose(0, 1)) - self.expected
+        )
 
 
 def scatter_from_excess(covariance: Covariance, excess: Tensor | None, count: Tensor) -> Tensor | None:
+    """count · C + C excess C: the expected scatter of (batch,) ``count`` errors of covariance C."""
     if excess is None:
         return None
     entries, count = covariance.entries().double(), count.view(-1, *[1] * (excess.ndim - 1))
@@ -140,7 +154,7 @@ def _pair(
     before: KalmanStep,
     step: KalmanStep,
     row: Row,
-    pull: Tensor,
+    adjoint: Tensor,
     curvature: Tensor,
     members: int,
     generator: torch.Generator,
@@ -153,11 +167,11 @@ def _pair(
     values, vectors = torch.linalg.eigh(before.covariance - cross @ curvature @ cross.mT)
     spread = values.clamp(min=0).sqrt().unsqueeze(-2)
     if members > model.size:
-        white = sigma_points(members, model.size, pull) * (members / (members - 1)) ** 0.5
+        white = sigma_points(members, model.size, adjoint) * (members / (members - 1)) ** 0.5
     else:
-        white = normal((len(pull), (members + 1) // 2, model.size), pull, generator)
+        white = normal((len(adjoint), (members + 1) // 2, model.size), adjoint, generator)
         white = torch.cat([white, -white], -2)
-    resolved = spread > spread.amax(-1, keepdim=True) * torch.finfo(pull.dtype).eps ** 0.5
-    start = before.mean + pull @ cross.mT + (white * spread) @ vectors.mT
-    pulls = pull - torch.where(resolved, white / spread, 0) @ vectors.mT @ cross @ curvature
-    return start, model.dynamics(start, row.inputs, row.gap) + row.gap * model.model_error.multiply(pulls)
+    resolved = spread > spread.amax(-1, keepdim=True) * torch.finfo(adjoint.dtype).eps ** 0.5
+    start = before.mean + adjoint @ cross.mT + (white * spread) @ vectors.mT
+    adjoints = adjoint - torch.where(resolved, white / spread, 0) @ vectors.mT @ cross @ curvature
+    return start, model.dynamics(start, row.inputs, row.gap) + row.gap * model.model_error.multiply(adjoints)

@@ -46,6 +46,11 @@ class Smoothed:
     """The linearized filter, where the smoother keeps one: see ``adjoint.Tape``."""
 
 
+def stack_pairs(pairs: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor] | None:
+    """``Smoothed.pairs``, from each row's (batch, member, state) members before and after its transition."""
+    return (torch.stack([p[0] for p in pairs]), torch.stack([p[1] for p in pairs])) if pairs else None
+
+
 class Smoother(ABC):
     """A way to estimate each state from the observations before and after it."""
 
@@ -62,7 +67,7 @@ class Smoother(ABC):
         generator: torch.Generator,
         request: Request,
     ) -> Smoothed:
-        """Smooth a window, from the ensemble of the state at its first row."""
+        """Smooth a window, from the (batch, member, state) ensemble of the state at its first row."""
 
     def keeps_tape(self, filter: Filter) -> bool:
         """Whether its results carry the linearized filter, which the refinement of EM needs."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from surrogate.assimilation.filters.base import Filter
 from surrogate.assimilation.filters.ensemble import EnsembleCycle, EnsembleFilter, regress_back
-from surrogate.assimilation.smoothers.base import Smoothed
+from surrogate.assimilation.smoothers.base import Smoothed, stack_pairs
 from surrogate.statespace.linalg import eye, split_mean
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Row, Window
@@ -41,7 +41,7 @@ def backward_pairs(cycles: Iterable[EnsembleCycle], filter: Filter) -> Iterator[
 
 
 def summarize_pairs(model: StateSpaceModel, window: Window, pairs: Iterable[Pair], members: int) -> Smoothed:
-    """Moments and statistics from one pair for each row (Bocquet et al. 2020, equation 19).
+    """Moments and statistics from one pair for each row (Bocquet et al. 2020, eq. 19).
 
     The caller fills in what only the filter knows: its mean and the log-likelihood.
     """
@@ -65,7 +65,7 @@ def summarize_pairs(model: StateSpaceModel, window: Window, pairs: Iterable[Pair
         if members:
             kept.append((before[:, :members].clone(), after[:, :members].clone()))
     mean = torch.stack(means)
-    stacked = (torch.stack([p[0] for p in kept]), torch.stack([p[1] for p in kept])) if members else None
+    stacked = stack_pairs(kept)
     unknown = torch.zeros_like(mean[..., 0])
     return Smoothed(mean, torch.stack(variances), mean, unknown, model_scatter, obs_scatter, initial, stacked)
 

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.filters.base import Filter
-from surrogate.assimilation.filters.letkf import LETKF
 from surrogate.assimilation.smoothers.adjoint import smooth_moments
 from surrogate.assimilation.smoothers.base import Request, Smoothed, Smoother
 from surrogate.assimilation.smoothers.members import backward_pairs, lagged_pairs, summarize_pairs
@@ -39,7 +38,7 @@ class EnRTS(Smoother):
         generator: torch.Generator,
         request: Request,
     ) -> Smoothed:
-        if isinstance(filter, LETKF):
+        if filter.local:
             return smooth_locally(model, filter, window, ensemble, generator, request, self.lag)
         scores, means, handover = [], [], []
 

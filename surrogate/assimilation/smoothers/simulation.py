@@ -1,6 +1,6 @@
 """The smoother of the LETKF: the adjoint recursion for the mean, and simulation for all second moments.
 
-The pulls u and e follow ``adjoint``, but G and N there are matrices of the state's size. They are the
+The adjoint variables u and e follow ``adjoint``, but G and N there are matrices of the state's size. They are the
 covariances that u and e would have if the model were right, so a few sets of made-up errors go through the
 same linear filter and adjoint (Durbin and Koopman 2002). Then Σ (u uᵀ - G) and Σ (e eᵀ - N) have zero mean at
 the true Q and R, whatever localization, inflation and sampling have done to the gain.
@@ -13,7 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from surrogate.assimilation.filters.letkf import LETKF, LocalCycle, restarted
+from surrogate.assimilation.filters.base import Filter
+from surrogate.assimilation.filters.letkf import LocalCycle, restarted
 from surrogate.assimilation.localization.local_step import LocalStep
 from surrogate.assimilation.smoothers.adjoint import Tape, scatter_from_excess
 from surrogate.assimilation.smoothers.base import Request, Smoothed
@@ -29,14 +30,14 @@ DRAWS_FOR_SPREADS = 32
 
 def smooth_locally(
     model: StateSpaceModel,
-    filter: LETKF,
+    filter: Filter,
     window: Window,
     ensemble: Tensor,
     generator: torch.Generator,
     request: Request,
     lag: int | None,
 ) -> Smoothed:
-    """Condition each row on the next ``lag`` rows, or on all."""
+    """Condition each row on the next ``lag`` rows, or on all. The other arguments are ``Smoother.smooth``'s."""
     # The tape evaluates the dynamics when it is replayed, which may be after the weights have moved.
     frozen, steps, scores, handover = copy.deepcopy(model), [], [], None
     for k, cycle in enumerate(filter.run(frozen, window.rows(), ensemble, restarted(generator, -2))):
@@ -50,20 +51,20 @@ def smooth_locally(
     simulated = _simulate(model, window, steps, first_errors, generator)
     model_excess = _Excess(model.model_error, window.scored[..., None, None] * window.gaps)
     obs_excess = _Excess(model.obs_error, window.scored[..., None, None].to(ensemble))
-    mean, variance, model_pull = ensemble.new_empty(3, len(steps), len(ensemble), 1, model.size)
-    obs_pull, samples = torch.empty_like(window.values), []
+    mean, variance, model_adjoint = ensemble.new_empty(3, len(steps), len(ensemble), 1, model.size)
+    obs_adjoint, samples = torch.empty_like(window.values), []
 
     # Along the rows: the data, then the draws; and all that again for each end point of a lag.
     width = 1 + draws
     ends = 1 if lag is None or lag >= len(steps) else lag + 1
-    pull = ensemble.new_zeros(len(ensemble), ends * width, model.size)
+    adjoint = ensemble.new_zeros(len(ensemble), ends * width, model.size)
     for k in reversed(range(len(steps))):
         step, (errors, weighted) = steps[k], simulated.pop()
-        shift = step.spread(pull[:, -width:])
-        residual = weighted.repeat(1, ends, 1) - step.release(pull)
-        pull = pull + step.operator.lift(residual)
-        model_pull[k], obs_pull[k] = (part[:, -width, None] for part in (pull, residual))
-        model_excess.add(k, pull[:, -width:])
+        shift = step.apply_covariance(adjoint[:, -width:])
+        residual = weighted.repeat(1, ends, 1) - step.apply_gain_adjoint(adjoint)
+        adjoint = adjoint + step.operator.lift(residual)
+        model_adjoint[k], obs_adjoint[k] = (part[:, -width, None] for part in (adjoint, residual))
+        model_excess.add(k, adjoint[:, -width:])
         obs_excess.add(k, residual[:, -width:])
         mean[k], errors = step.mean + shift[:, :1], errors - shift[:, 1:]
         # The draws tell only which share of the filter's variance is left, which they know far better.
@@ -72,8 +73,8 @@ def smooth_locally(
         if request.members:
             samples.append(mean[k] + torch.cat([errors, -errors], -2)[:, _mirrored(request.members, draws)])
         if lag is not None and lag < len(steps):
-            pull = torch.cat([torch.zeros_like(pull[:, :width]), pull[:, :-width]], -2)
-        pull = step.tangent.lift(pull) if k else pull
+            adjoint = torch.cat([torch.zeros_like(adjoint[:, :width]), adjoint[:, :-width]], -2)
+        adjoint = step.tangent.lift(adjoint) if k else adjoint
 
     replay: list[Any] = steps
     members = torch.stack(samples[::-1]) if samples else None
@@ -87,7 +88,7 @@ def smooth_locally(
         variance[0, :, 0].diag_embed() if model.initial_error.learned else None,
         None if members is None else (torch.cat([members[:1], members[:-1]]), members),
         handover,
-        Tape(replay, model_pull, obs_pull, model_excess.total, obs_excess.total),
+        Tape(replay, model_adjoint, obs_adjoint, model_excess.total, obs_excess.total),
     )
 
 
@@ -104,7 +105,7 @@ def _simulate(
     for step, gap in zip(steps, window.gaps, strict=True):
         errors = step.advance(errors) + gap.sqrt() * draw(model.model_error, model.size)
         innovations = step.observe(errors) + draw(model.obs_error, window.values.shape[-1])
-        increments, weighted = step.absorb(torch.cat([step.innovation, innovations], -2))
+        increments, weighted = step.apply_gain(torch.cat([step.innovation, innovations], -2))
         errors = errors - increments[:, 1:]
         found.append((errors, weighted))
     return found
@@ -117,16 +118,16 @@ def _mirrored(members: int, draws: int) -> list[int]:
 
 @dataclass
 class _Excess:
-    """The scatter of the data's pulls less the mean scatter of the draws', for a learned covariance."""
+    """The scatter of the data's adjoints less the mean scatter of the draws', for a learned covariance."""
 
     covariance: Covariance
     weights: Tensor
     total: Tensor | None = None
 
-    def add(self, k: int, pulls: Tensor) -> None:
+    def add(self, k: int, adjoints: Tensor) -> None:
         if self.covariance.learned:
             found, expected = map(
-                self.covariance.scatter, (self.weights[k].sqrt() * pulls).tensor_split([1], -2)
+                self.covariance.scatter, (self.weights[k].sqrt() * adjoints).tensor_split([1], -2)
             )
-            excess = (found - expected / (pulls.shape[-2] - 1)).double()
+            excess = (found - expected / (adjoints.shape[-2] - 1)).double()
             self.total = excess if self.total is None else self.total + excess

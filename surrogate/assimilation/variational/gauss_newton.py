@@ -1,4 +1,4 @@
-"""The variational problem of one window, for a perfect model (Bocquet & Sakov 2013, equations 1 to 5).
+"""The variational problem of one window, for a perfect model (Bocquet & Sakov 2013, eqs. 1 to 5).
 
 With the state at the anchor written as mean + v @ root, it is to minimize
 
@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.filters.finite_size import FiniteSize
-from surrogate.assimilation.kalman import LOG_TWO_PI
 from surrogate.errors import DivergenceError
 from surrogate.statespace.linalg import cholesky, diagonal, eye
 
@@ -51,14 +50,14 @@ Linearize = Callable[[Tensor, Tensor], Linearization]
 class Minimum:
     point: Tensor
     factor: Tensor
-    """The lower Cholesky factor of the Hessian (equation 4)."""
+    """The lower Cholesky factor of the Hessian (eq. 4)."""
     precision: Tensor | float
     """Of the prior: one, unless it is the finite-size one."""
     about: Linearization
     weights: Tensor
 
     def spread(self, slopes: Tensor) -> Tensor:
-        """A root of the posterior covariance of what has these (batch, mode, state) slopes (equation 8)."""
+        """A root of the posterior covariance of what has these (batch, mode, state) slopes (eq. 8)."""
         return torch.linalg.solve_triangular(self.factor, slopes, upper=False)
 
     def filtered(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -66,22 +65,17 @@ class Minimum:
 
         Returns its mean, the Hessian's factor, and -2 log p(row | earlier rows) without the constant.
         """
-        grams, pulls, innovations = self.about.terms()
+        grams, scores, innovations = self.about.terms()
         weights = self.weights[:, None, None, None]
-        grams, pulls = (
+        grams, scores = (
             torch.cat([torch.zeros_like(part[:1]), weights * part]).cumsum(0)[-count - 1 :]
-            for part in (grams, pulls)
+            for part in (grams, scores)
         )
         factors = cholesky(grams + self.precision * eye(grams.shape[-1], grams), "Hessian of a window")
-        points = torch.cholesky_solve(pulls.mT, factors).mT
-        evidence = 2 * diagonal(factors).log().sum(-1) - (points * pulls).sum((-2, -1))
+        points = torch.cholesky_solve(scores.mT, factors).mT
+        evidence = 2 * diagonal(factors).log().sum(-1) - (points * scores).sum((-2, -1))
         means = self.about.states[-count:] + (points[1:] - self.about.point) @ self.about.slopes[-count:]
         return means, factors[1:], evidence.diff(dim=0) + innovations[-count:].square().sum((-2, -1))
-
-
-def log_density(deviance: Tensor, log_det: Tensor, mask: Tensor) -> Tensor:
-    """Add the constant of R over the entries that were observed."""
-    return -0.5 * (deviance + log_det + LOG_TWO_PI * mask.sum((-2, -1), dtype=deviance.dtype))
 
 
 @dataclass(frozen=True)
@@ -102,12 +96,12 @@ class GaussNewton:
         """From a first linearization, with a weight β for each of its rows."""
         identity, damping = eye(about.point.shape[-1], weights), torch.zeros_like(about.point[..., :1])
         for left in reversed(range(self.iterations)):
-            gram, pull = (torch.tensordot(weights, part, 1) for part in about.terms()[:2])
-            precision = self._precision(gram, pull)
+            gram, score = (torch.tensordot(weights, part, 1) for part in about.terms()[:2])
+            precision = self._precision(gram, score)
             hessian = gram + precision * identity
             factor = cholesky(hessian, "Hessian of a window")
             shortened = cholesky(hessian + damping * identity, "damped Hessian") if self.damped else factor
-            step = torch.cholesky_solve((pull - about.point @ hessian).mT, shortened).mT
+            step = torch.cholesky_solve((score - about.point @ hessian).mT, shortened).mT
             if not left or (step @ factor).square().mean(-1).max() <= self.tolerance**2:
                 break
             trial = linearize(about.point + step, factor)
@@ -119,13 +113,13 @@ class GaussNewton:
             about = trial
         return Minimum(about.point + step, factor, precision, about, weights)
 
-    def _precision(self, gram: Tensor, pull: Tensor) -> Tensor | float:
+    def _precision(self, gram: Tensor, score: Tensor) -> Tensor | float:
         if self.finite_size is None:
             return 1.0
         if not gram.isfinite().all():
             raise DivergenceError("The Hessian of a window is not finite.")
         curvatures, modes = torch.linalg.eigh(gram)
-        return self.finite_size.precision(curvatures.clamp(min=0)[:, None], pull @ modes)
+        return self.finite_size.precision(curvatures.clamp(min=0)[:, None], score @ modes)
 
     def _cost(self, about: Linearization, weights: Tensor) -> Tensor:
         misfit = torch.tensordot(weights, about.innovations.square().sum(-1, keepdim=True), 1)

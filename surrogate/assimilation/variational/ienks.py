@@ -67,7 +67,7 @@ def ienks(
 
 @dataclass(frozen=True)
 class _Sensitivities:
-    """Linearizes a window by running members through it: as a bundle (equation 6), or at their spread."""
+    """Linearizes a window by running members through it: as a bundle (eq. 6), or at their spread."""
 
     model: StateSpaceModel
     rows: list[Row]
@@ -98,7 +98,7 @@ class _Sensitivities:
         return Linearization(point, state, regress @ slopes, -error, regress @ responses)
 
     def members(self, minimum: Minimum) -> Tensor:
-        """The posterior ensemble at the anchor (equation 8)."""
+        """The posterior ensemble at the anchor (eq. 8)."""
         return torch.baddbmm(self.mean, minimum.point, self.root) + self.points @ minimum.spread(self.root)
 
 

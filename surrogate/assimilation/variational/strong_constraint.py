@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.filters.base import Filter
+from surrogate.assimilation.kalman import log_density
 from surrogate.assimilation.smoothers.base import Request, Smoothed, Smoother
 from surrogate.assimilation.smoothers.members import Pair, summarize_pairs
-from surrogate.assimilation.variational.gauss_newton import GaussNewton, Minimum, log_density
+from surrogate.assimilation.variational.gauss_newton import GaussNewton, Minimum
 from surrogate.assimilation.variational.windows import Slide, Sliding
 from surrogate.statespace.linalg import normal, sigma_points, split_mean
 from surrogate.statespace.model import StateSpaceModel

@@ -13,10 +13,9 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.filters.base import Filter
-from surrogate.assimilation.kalman import KalmanStep, Measurement
+from surrogate.assimilation.kalman import KalmanStep, Measurement, square_root_update
 from surrogate.assimilation.smoothers.adjoint import smooth_moments
 from surrogate.assimilation.smoothers.base import Request, Smoothed, Smoother
-from surrogate.assimilation.variational.gauss_newton import log_density
 from surrogate.assimilation.variational.strong_constraint import lay_out
 from surrogate.assimilation.variational.windows import Sliding
 from surrogate.statespace.linalg import cholesky, diagonal, eye, sigma_points, split_mean
@@ -116,18 +115,8 @@ def _link(
         measurement = Measurement.regressed(model, members, row)
         innovation = measurement.innovation - measurement.operator.project(forecast - centre)
         measurement = replace(measurement, innovation=innovation)
-    responses = measurement.precision.whiten(measurement.operator.project(root.mT))
-    innovation = measurement.precision.whiten(measurement.innovation)
-    factor = cholesky(eye(model.size, root) + responses @ responses.mT, "analysis covariance")
-    solved = torch.linalg.solve_triangular(
-        factor, torch.cat([root.mT, responses @ innovation.mT], -1), upper=False
-    )
-    spread, weights = solved.tensor_split([model.size], -1)
-    deviance = innovation.square().sum((-2, -1)) - weights.square().sum((-2, -1))
-    score = log_density(
-        deviance + 2 * diagonal(factor).log().sum(-1), measurement.precision.log_det, row.mask
-    )
-    step = KalmanStep(affine.tangent, measurement, forecast + weights.mT @ spread, spread.mT @ spread)
+    mean, spread, score = square_root_update(forecast, root, measurement, row.mask)
+    step = KalmanStep(affine.tangent, measurement, mean, spread.mT @ spread)
     return _Link(before, affine.centre, centre, forecast, root, noise, step, score)
 
 

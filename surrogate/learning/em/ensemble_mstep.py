@@ -24,7 +24,7 @@ TOLERANCE = 1e-3
 class EnsembleFit:
     """``mstep.fit_weights`` without a derivative: Gauss-Newton steps δw = Υ A in the span of some directions A.
 
-    Every posterior member is forecast with each of ``members`` perturbed sets of weights (equation 47). With
+    Every posterior member is forecast with each of ``members`` perturbed sets of weights (eq. 47). With
     no more weights than members the span is complete. Otherwise it is drawn anew for each step.
     """
 
@@ -65,7 +65,7 @@ class EnsembleFit:
 
 
 class _Cost:
-    """½ Σ rᵀ Q⁻¹ r over the posterior members (equation 42), and the prior's cost."""
+    """½ Σ rᵀ Q⁻¹ r over the posterior members (eq. 42), and the prior's cost."""
 
     def __init__(self, model: StateSpaceModel, transitions: Transitions, prior: WeightPrior) -> None:
         self.model, self.transitions, self.prior = model, transitions, prior
@@ -82,7 +82,7 @@ class _Cost:
         return float(total(squares)) / 2 + self.prior.cost(point)
 
     def quadratic(self, point: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient and the curvature in Υ (equation 46), summed chunk by chunk."""
+        """The gradient and the curvature in Υ (eq. 46), summed chunk by chunk."""
         points = [point, *(point + self.nudge * directions)]
         # A stream forecasts a chunk only when asked, and so with the weights that have just been set.
         streams = [self.transitions.errors(self.model) for _ in points]

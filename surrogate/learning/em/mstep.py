@@ -49,7 +49,7 @@ class Transitions:
 
 
 def fit_weights(model: StateSpaceModel, transitions: Transitions, prior: WeightPrior, steps: int) -> float:
-    """Minimize ½ Σ rᵀ Q⁻¹ r (equations 18 and 20) and the prior's cost. Returns the loss for each value."""
+    """Minimize ½ Σ rᵀ Q⁻¹ r (eqs. 18 and 20) and the prior's cost. Returns the loss for each value."""
     weights = Coordinates(model.dynamics)
     with torch.no_grad():
         precision = model.model_error.precision((model.model_error.variances() > 0)[None])

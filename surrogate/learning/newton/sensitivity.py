@@ -53,7 +53,7 @@ class FrozenFilter:
         self.model, self.window, self.tape = model, window, tape
         means = [step.mean for step in tape.steps]
         self.origins = torch.stack([means[0], *means[:-1]])
-        self.weighted = torch.stack([step.absorb(step.innovation)[1] for step in tape.steps])
+        self.weighted = torch.stack([step.apply_gain(step.innovation)[1] for step in tape.steps])
         self.scored = window.scored[..., None, None]
         self.reference: Tensor | None = None
 
@@ -103,7 +103,7 @@ class FrozenFilter:
             shift = step.observe(change)
             if direct is not None:
                 shift = shift + torch.nn.functional.pad(direct, (0, 0, shift.shape[-2] - direct.shape[-2], 0))
-            increment, weighted = step.absorb(shift)
+            increment, weighted = step.apply_gain(shift)
             change = change - increment
             yield shift, weighted
 
@@ -119,18 +119,18 @@ class FrozenFilter:
                 slopes = weight_jacobian(model.dynamics, origins, inputs, gaps)
                 forcings.append(torch.nn.functional.pad(slopes, (0, model.size - slopes.shape[-1])))
             if unknowns.model_error:
-                forcings.append(gaps * _directions(model.model_error, tape.model_pull[part]))
+                forcings.append(gaps * _directions(model.model_error, tape.model_adjoint[part]))
             if unknowns.obs_error:
-                direct = _directions(model.obs_error, tape.obs_pull[part])
+                direct = _directions(model.obs_error, tape.obs_adjoint[part])
                 forcings.append(origins.new_zeros(*direct.shape[:-1], model.size))
             for k, forcing in enumerate(torch.cat(forcings, -2)):
                 yield forcing, None if direct is None else direct[k]
 
 
-def _directions(covariance: Covariance, pulls: Tensor) -> Tensor:
-    """(∂C/∂θ) pull, for each parameter θ of the covariance."""
-    precise = pulls.double()
-    return by_differences(covariance, lambda c: c.multiply(precise)).to(pulls)
+def _directions(covariance: Covariance, adjoints: Tensor) -> Tensor:
+    """(∂C/∂θ) adjoint, for each parameter θ of the covariance."""
+    precise = adjoints.double()
+    return by_differences(covariance, lambda c: c.multiply(precise)).to(adjoints)
 
 
 def covariance_score(covariance: Covariance, excess: Tensor) -> Tensor:

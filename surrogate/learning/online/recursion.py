@@ -12,7 +12,6 @@ from torch import Tensor
 
 from surrogate.assimilation.filters.base import Cycle, Filter
 from surrogate.assimilation.filters.ensemble import EnsembleFilter
-from surrogate.assimilation.filters.letkf import LETKF
 from surrogate.assimilation.filters.particle_flow import VMPF
 from surrogate.errors import DivergenceError, InputError
 from surrogate.learning.online.statistics import (
@@ -32,7 +31,6 @@ Lag = Annotated[int, Field(ge=0, le=1000)]
 Samples = Annotated[int, Field(ge=1, le=10_000)]
 Memory = Annotated[int, Field(ge=2)]
 
-DEFAULT_LAG = 4
 BLOCK_VALUES = 4096
 """How much of a record is in memory at a time."""
 STALE = 0.25
@@ -49,7 +47,7 @@ class Settings:
 
 
 class Recursion:
-    """S ← (1 - γ) S + γ E[s | the rows up to ``lag`` later] (equation 15), then the M-step, in place.
+    """S ← (1 - γ) S + γ E[s | the rows up to ``lag`` later] (eq. 15), then the M-step, in place.
 
     The first guess counts as the first of the k terms of S, and γ = k^-decay, but at least 1 / ``memory``.
     Rows that tell nothing of a covariance do not count for it. Covariances with a leading axis of replicas
@@ -60,13 +58,9 @@ class Recursion:
         self, model: StateSpaceModel, filter: Filter, generator: torch.Generator, settings: Settings
     ) -> None:
         self.model, self.filter, self.generator, self.settings = model, filter, generator, settings
-        self.kind = settings.expectation or ("importance" if isinstance(filter, VMPF) else "smoother")
+        self.kind = settings.expectation or ("smoother" if filter.linear_update else "importance")
         self.expectation = _expectation(self.kind, model, filter, settings)
-        self.lag = (
-            DEFAULT_LAG * isinstance(self.expectation, MomentSmoother)
-            if settings.lag is None
-            else settings.lag
-        )
+        self.lag = self.expectation.default_lag if settings.lag is None else settings.lag
         self.errors = learned_errors(model)
         self.counts = dict.fromkeys(self.errors, 1)
         self.restart()
@@ -193,12 +187,12 @@ def _expectation(kind: Kind, model: StateSpaceModel, filter: Filter, settings: S
         return ImportanceSampling(settings.samples)
     if settings.samples is not None:
         raise InputError("method.samples is for method.expectation=importance. Choose that, or drop it.")
-    if isinstance(filter, VMPF):
+    if not filter.linear_update:
         raise InputError(
             "method.expectation=smoother needs a linear update of the members, and filter=vmpf makes none. "
             "Use method.expectation=importance, or filter=enkf."
         )
-    if isinstance(filter, LETKF):
+    if filter.local:
         if not all(error.is_diagonal for error in errors):
             raise InputError(
                 "Over filter=letkf, online EM finds variances only. Use structure=scalar, field or diagonal, "

@@ -1,4 +1,4 @@
-"""The E-step of online EM: E[η ηᵀ] / gap and E[ε εᵀ] of a row (Cocucci et al. 2021, equation 16)."""
+"""The E-step of online EM: E[η ηᵀ] / gap and E[ε εᵀ] of a row (Cocucci et al. 2021, eq. 16)."""
 
 from abc import ABC, abstractmethod
 
@@ -36,6 +36,8 @@ def as_scatter(error: Covariance, matrix: Tensor) -> Tensor:
 class Expectation(ABC):
     """A queue of rows whose errors are conditioned on each later row, until they are taken out."""
 
+    default_lag = 0
+
     def __init__(self) -> None:
         self.pending: Parts = {}
         """Tensors with a leading axis of rows, oldest first. Empty when no row waits."""
@@ -67,6 +69,8 @@ class MomentSmoother(Expectation):
         mean ← mean + D Σ⁻¹ d,    covariance ← covariance - D Σ⁻¹ Dᵀ,    C ← (C - D Kᵀ) Mᵀ
     """
 
+    default_lag = 4
+
     def prepare(self, model: StateSpaceModel) -> None:
         super().prepare(model)
         self.Q, R = model.model_error.dense(), model.obs_error.dense()
@@ -87,7 +91,7 @@ class MomentSmoother(Expectation):
         if "obs_error" in self.errors:
             seen = seen.clone()
             seen[-1] += self.with_obs
-        increments, weighted = step.absorb(seen)
+        increments, weighted = step.apply_gain(seen)
         surprise = torch.cat([-seen, step.innovation.expand(seen.shape[0], -1, -1, -1)], -2)
         moments = self._with("moments", self.moments.expand(batch, -1, -1)) + surprise @ weighted.mT
         self.pending = {"moments": moments, "cross": cross - increments}
@@ -131,15 +135,15 @@ class LocalSmoother(Expectation):
             variances, of_state = error.variances(), name == "model_error"
             signs = normal((len(row.values), PROBES, variances.shape[-1]), variances, generator).sign()
             seen = step.operator.project(signs) if of_state else signs
-            weighted = step.absorb(torch.cat([step.innovation, seen], -2))[1]
-            pulls = step.operator.lift(weighted) if of_state else weighted
-            excess = pulls[:, 0] ** 2 - (signs * pulls[:, 1:]).mean(-2)
+            weighted = step.apply_gain(torch.cat([step.innovation, seen], -2))[1]
+            adjoints = step.operator.lift(weighted) if of_state else weighted
+            excess = adjoints[:, 0] ** 2 - (signs * adjoints[:, 1:]).mean(-2)
             found[name] = variances + (row.gap if of_state else 1) * variances**2 * excess
         self.pending = {name: self._with(name, scatter) for name, scatter in found.items()}
 
 
 class ImportanceSampling(Expectation):
-    """Forecasts with ``samples`` fresh draws of η for each member, weighted by p(y | x) (equation 18).
+    """Forecasts with ``samples`` fresh draws of η for each member, weighted by p(y | x) (eq. 18).
 
     Without ``samples``, and where H is linear, the sum over draws is replaced by its limit. With d_j the
     members' misfits and S their covariance (see ``Misfits``), and X = Σ_j w_j S⁻¹ d_j d_jᵀ S⁻¹ - S⁻¹:

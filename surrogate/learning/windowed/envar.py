@@ -12,7 +12,7 @@ from surrogate.assimilation.smoothers.members import summarize_pairs
 from surrogate.errors import DivergenceError, InputError
 from surrogate.learning.windowed.windows import Schedule, Windowed
 from surrogate.statespace.augmented import Augmented, Spread
-from surrogate.statespace.linalg import split_mean
+from surrogate.statespace.linalg import split_mean, symmetric_root
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record, Row
 from surrogate.statespace.taper import dense_taper
@@ -21,7 +21,7 @@ MAX_HALVINGS = 8
 
 
 class AugmentedEnVar(Windowed):
-    """Each iteration is a Gauss-Newton step on ½ |s - s_b|²_B + ½ Σ |y[k] - H(F^k(s))|²_R (equation 53).
+    """Each iteration is a Gauss-Newton step on ½ |s - s_b|²_B + ½ Σ |y[k] - H(F^k(s))|²_R (eq. 53).
 
     s = [x, w] is at the window's first row. The members give B and the tangents, tapered as the filter
     tapers. Their analyses are the next iteration's s_b and B, which is the M-step; so their spread ends too
@@ -110,10 +110,8 @@ class AugmentedEnVar(Windowed):
             torch.block_diag(*(part.operator[0] for part in each))[None],
             torch.stack([part.constant for part in each]).sum(0),
         )
-        trajectory, taper = (
-            torch.cat(states, -1),
-            taper_of(self.joint, self.radius)[:size].repeat(len(rows), 1),
-        )
+        trajectory = torch.cat(states, -1)
+        taper = taper_of(self.joint, self.radius)[:size].repeat(len(rows), 1)
         covariance = tapered_covariance(trajectory, trajectory, taper[:, :size].repeat(1, len(rows)))
         weights, log_likelihood = together.solve(covariance)
         return weights @ tapered_covariance(trajectory, joint[0], taper), float(log_likelihood)
@@ -158,8 +156,7 @@ class AugmentedEnVar(Windowed):
         """Mix the independent entries of each parameter field, keeping their variance."""
         if not (self.correlation and (grid := self.model.grid)):
             return anomalies
-        values, modes = torch.linalg.eigh(dense_taper(grid, self.correlation))
-        root = (modes * values.clamp(min=0).sqrt() @ modes.T).to(anomalies)
+        root = symmetric_root(dense_taper(grid, self.correlation)).to(anomalies)
         state, *weights = anomalies.split(
             [self.model.size, *(w.numel() for w in self.joint.carried.values())], -1
         )

@@ -38,6 +38,10 @@ class Banded(Covariance):
 
     A band that wraps has no banded Cholesky factor to serve as free parameters. Instead, correlations that no
     covariance can have are shrunk until one can.
+
+    Args:
+        variances: (..., size).
+        pairs: (2, pair) rows and columns below the diagonal, as ``band`` gives them.
     """
 
     pairs: Tensor

@@ -33,6 +33,7 @@ class Precision:
         return cls(root, 2 * diagonal(factor).log().sum(-1))
 
     def whiten(self, rows: Tensor) -> Tensor:
+        """Give unit covariance to (..., row, size) errors."""
         return rows * self.root if self.root.shape[-2] == 1 else rows @ self.root
 
     def weigh(self, rows: Tensor) -> Tensor:
@@ -51,6 +52,8 @@ class Covariance(nn.Module, ABC):
     """
 
     is_diagonal = False
+    is_stationary = False
+    """Whether it is a random field that is alike at all sites, so that its parameters suit any grid."""
     log_variance: nn.Parameter
     """The parameters that set scales, and that are kept above the floor."""
 
@@ -60,7 +63,12 @@ class Covariance(nn.Module, ABC):
 
     @abstractmethod
     def maximize(self, scatter: Tensor, count: float, jeffreys: bool = False) -> None:
-        """Become the most probable covariance of ``count`` errors (Bocquet et al. 2020, equations 19 to 27)."""
+        """Become the most probable covariance of ``count`` errors (Bocquet et al. 2020, eqs. 19 to 27).
+
+        Args:
+            scatter: Their scatter, in the shape of ``entries()``.
+            jeffreys: Whether the prior is Jeffreys', and not flat.
+        """
 
     @property
     def learned(self) -> bool:
@@ -92,6 +100,7 @@ class Covariance(nn.Module, ABC):
         return rows @ cholesky(self.dense(), "error covariance").mT
 
     def multiply(self, rows: Tensor) -> Tensor:
+        """(..., row, size) rows times the matrix."""
         return rows @ self.dense()
 
     def precision(self, mask: Tensor) -> Precision:
@@ -106,16 +115,26 @@ class Covariance(nn.Module, ABC):
         """Errors of shape (..., row, size)."""
         return self.colour(normal(shape, self.log_variance, generator))
 
+    def split_white(
+        self, shape: tuple[int, ...], generator: torch.Generator
+    ) -> tuple[Tensor | None, Tensor | float]:
+        """Draws of the correlated part in this ``shape``, if there is one, and the white part's (size,) variances."""
+        return (None, self.variances()) if self.is_diagonal else (self.sample(shape, generator), 0.0)
+
     @torch.no_grad()
     def apply_floor(self) -> None:
         if self.learned:
-            self.log_variance.clamp_(
-                min=self.log_variance.new_tensor(variance_floor(self.log_variance.dtype)).log()
-            )
+            floor = self.log_variance.new_tensor(variance_floor(self.log_variance.dtype))
+            self.log_variance.clamp_(min=floor.log())
 
 
 class Diagonal(Covariance):
-    """Independent errors. Entries of one group keep their ratios, and are estimated as one number."""
+    """Independent errors. Entries of one group keep their ratios, and are estimated as one number.
+
+    Args:
+        variances: (size,). A zero stays zero.
+        groups: (size,) the number of each entry's group. By default each has its own.
+    """
 
     is_diagonal = True
     groups: Tensor
@@ -161,7 +180,11 @@ class Diagonal(Covariance):
 
 
 class Full(Covariance):
-    """L D Lᵀ with L unit lower triangular, which stays finite as the matrix becomes singular."""
+    """L D Lᵀ with L unit lower triangular, which stays finite as the matrix becomes singular.
+
+    Args:
+        matrix: (..., size, size), positive definite.
+    """
 
     below: Tensor
 

@@ -39,10 +39,8 @@ class Blocks(Covariance):
     def precision(self, mask: Tensor) -> Precision:
         if not self.is_diagonal:
             return super().precision(mask)
-        first, second = (
-            self.first.precision(mask[..., : self.split]),
-            self.second.precision(mask[..., self.split :]),
-        )
+        masks = mask.tensor_split([self.split], -1)
+        first, second = self.first.precision(masks[0]), self.second.precision(masks[1])
         return Precision(torch.cat([first.root, second.root], -1), first.log_det + second.log_det)
 
     def scatter(self, errors: Tensor) -> Tensor:

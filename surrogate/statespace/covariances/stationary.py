@@ -14,6 +14,8 @@ LENGTHS = (0.0, 1.0, 4.0)
 """In cells. Correlations fade at about three times these."""
 MARGIN = 20
 """Cells added to a bounded axis, so that its two ends are not neighbours."""
+UNRESOLVED = 0.01
+"""The share of the error that an analysis takes for white, since members miss its faintest patterns."""
 
 
 class Stationary(Covariance):
@@ -21,8 +23,13 @@ class Stationary(Covariance):
 
     It is a periodic field on a box around the grid, seen at the sites. So it is diagonal in Fourier modes,
     and its scatter is the periodogram, (field, mode).
+
+    Args:
+        variances: (field * site,). Each field starts from its mean, shared equally between the three parts.
+        grid: Where the sites lie.
     """
 
+    is_stationary = True
     cells: Tensor
     shapes: Tensor
     """(part, mode): spectra of unit variance."""
@@ -50,8 +57,9 @@ class Stationary(Covariance):
     def variances(self) -> Tensor:
         return self.log_variance.exp().sum(-1).repeat_interleave(len(self.cells))
 
-    def white_variances(self) -> Tensor:
-        return self.log_variance[:, 0].exp().repeat_interleave(len(self.cells))
+    def split_white(self, shape: tuple[int, ...], generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        white = self.log_variance[:, 0].exp().repeat_interleave(len(self.cells))
+        return self.sample(shape, generator, white=False), white + UNRESOLVED * self.variances()
 
     def dense(self) -> Tensor:
         return self.multiply(eye(len(self.log_variance) * len(self.cells), self.shapes))
