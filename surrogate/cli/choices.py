@@ -3,7 +3,6 @@
 from surrogate.cli.problem import Problem
 from surrogate.data.time.calendars import show
 from surrogate.jobs.processes import Team
-from surrogate.learning.em.learner import EM
 from surrogate.learning.learner import Learner
 
 
@@ -25,7 +24,7 @@ def describe_choices(problem: Problem, learner: Learner, team: Team, filter_aske
         f"Errors: {'; '.join(errors)}",
         f"Method: {method}, with the {filter} filter ({members} members) and the {smoother} smoother",
     ]
-    if isinstance(learner, EM) and learner.progress.stage is not None:
+    if learner.validating:
         lines[0] += ", and more if validation lets its nonlinear layers in"
     if filter_asked == "auto" and filter == "letkf":
         lines.append(f"The filter is localized, because the state is a grid of {space.size} variables.")

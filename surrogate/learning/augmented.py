@@ -13,6 +13,7 @@ from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.assimilation.variational.spinup import SpunUp
 from surrogate.errors import InputError
 from surrogate.learning.checks import require_learnable_error, require_tracking
+from surrogate.learning.em.mstep import maximize_errors
 from surrogate.learning.learner import Learner, Progress
 from surrogate.registry import Count, register
 from surrogate.statespace.augmented import DEFAULT_SPREAD, Augmented, Spread
@@ -26,7 +27,7 @@ TUNING_VALUES = 30_000
 
 @dataclass
 class AugmentedProgress(Progress):
-    strides: Tensor | None = None
+    last_step: Tensor | None = None
     """The last change of each coordinate of Q and R."""
     best: Tensor | None = None
     """Those coordinates where the likelihood was highest."""
@@ -43,6 +44,11 @@ class JointEstimation(Learner):
 
     The estimate is the mean over the record's second half. Where Q or R is to be learned, passes through the
     first rows come before, and each of them is an iteration too.
+
+    Args:
+        estep_for: Makes the E-step for the model whose state holds the parameters.
+        spread: The standard deviation of the parameters' first guess.
+        walk: The size of their random walk; zero keeps them constant.
     """
 
     progress: AugmentedProgress
@@ -86,10 +92,8 @@ class JointEstimation(Learner):
         else:
             require_tracking(self.model, self.posterior, record)
         progress.converged = settled
-        return {
-            "log_likelihood": posterior.log_likelihood / max(posterior.observations, 1),
-            "rows": len(record),
-        }
+        observations = max(posterior.observations, 1)
+        return {"log_likelihood": posterior.log_likelihood / observations, "rows": len(record)}
 
     def reconstruct(self, record: Record) -> Posterior:
         """The parameters go on changing in held-out rows, but the model keeps those of the training rows."""
@@ -142,20 +146,16 @@ class JointEstimation(Learner):
         origin, covariances = errors.get(), (self.model.model_error, self.model.obs_error)
         if likelihood > progress.best_likelihood:
             progress.best, progress.best_likelihood = origin, likelihood
-        progress.small_gains = (
-            progress.small_gains + 1 if abs(likelihood - progress.last_likelihood) < 1 else 0
-        )
+        small = abs(likelihood - progress.last_likelihood) < 1
+        progress.small_gains = progress.small_gains + 1 if small else 0
         progress.last_likelihood = likelihood
-        if posterior.model_scatter is not None:
-            self.augmented.model_error.maximize(posterior.model_scatter, posterior.transitions)
-        if posterior.obs_scatter is not None:
-            self.model.obs_error.maximize(posterior.obs_scatter, rows)
+        maximize_errors(self.augmented, posterior, rows)
         step = errors.get() - origin
-        last = step.sign() / 1.5 if progress.strides is None else progress.strides
+        last = step.sign() / 1.5 if progress.last_step is None else progress.last_step
         length = (last.abs() * torch.where(last * step > 0, 1.2, 0.4)).clamp(max=1.5).maximum(step.abs())
         scales = errors.select(covariances[0].log_variance) | errors.select(covariances[1].log_variance)
-        progress.strides = torch.where(scales, step.sign() * length, step)
-        errors.set(origin + progress.strides)
+        progress.last_step = torch.where(scales, step.sign() * length, step)
+        errors.set(origin + progress.last_step)
         for covariance in covariances:
             covariance.apply_floor()
 

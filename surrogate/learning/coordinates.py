@@ -1,6 +1,7 @@
 """Parameters as one flat float64 vector, and optimization over it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import scipy.optimize
@@ -9,7 +10,7 @@ from torch import Tensor, nn
 
 
 class Coordinates:
-    """The parameters of some modules that require a gradient, in order."""
+    """The parameters of some modules that require a gradient, in order, as a (parameter,) vector."""
 
     def __init__(self, *modules: nn.Module) -> None:
         self.parameters = [p for module in modules for p in module.parameters() if p.requires_grad]
@@ -24,6 +25,15 @@ class Coordinates:
     def set(self, vector: Tensor) -> None:
         for p, part in zip(self.parameters, vector.split([p.numel() for p in self.parameters]), strict=True):
             p.copy_(part.view(p.shape))
+
+    @contextmanager
+    def restored(self) -> Iterator[Tensor]:
+        """Gives the present values, and puts them back afterwards."""
+        before = self.get()
+        try:
+            yield before
+        finally:
+            self.set(before)
 
     def gradient(self, value: Tensor, retain_graph: bool = False) -> Tensor:
         if not (self.parameters and value.requires_grad):
@@ -47,7 +57,10 @@ def flatten(tensors: Iterable[Tensor]) -> Tensor:
 def minimize(
     objective: Callable[[Tensor], tuple[float, Tensor]], start: Tensor, scale: Tensor | float, steps: int
 ) -> tuple[Tensor, float]:
-    """L-BFGS on a function that returns its value and gradient, with coordinates in units of ``scale``."""
+    """L-BFGS on a function that returns its value and gradient, with coordinates in units of ``scale``.
+
+    Returns the best (parameter,) point that at most ``steps`` iterations met, and its value.
+    """
     best, lowest = start, np.inf
 
     def scaled(step: np.ndarray) -> tuple[float, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, is_dataclass
 from typing import Any
 
 import torch
@@ -16,11 +16,16 @@ from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record
 
 MAX_RECOVERIES = 4
+SINGLE_PRECISION_ERROR = 1e-4
+"""The least variance in R that float32 can bear: Σ⁻¹ d is a small difference of terms as large as R⁻¹ d."""
 
 
 @dataclass
 class Progress:
-    """All that an iteration depends on besides the model, in tensors and plain types. Methods extend it."""
+    """All that an iteration depends on besides the model, in tensors and plain types.
+
+    Methods extend it with fields, which may be dataclasses of such. Their names are part of the stored format.
+    """
 
     iteration: int = 0
     converged: bool = False
@@ -33,6 +38,12 @@ class Learner(nn.Module, ABC):
 
     An iteration is a function of the ``state_dict`` alone, random numbers included. That is what makes a
     resumed run end as an unbroken one does.
+
+    Args:
+        model: Its parameters that require a gradient are learned, in place.
+        estep: The filter and the smoother, on the training rows.
+        seed: Of all random numbers.
+        iterations: The most that are made.
     """
 
     sharded = False
@@ -53,7 +64,7 @@ class Learner(nn.Module, ABC):
         """Improve the model once, and return the figures to log. It sets ``progress.converged``."""
 
     def weight_covariance(self) -> Tensor | None:
-        """The posterior covariance of the weights, where the method knows it."""
+        """The (weight, weight) posterior covariance, where the method knows it."""
         return None
 
     def results(self) -> dict[str, Any]:
@@ -80,6 +91,16 @@ class Learner(nn.Module, ABC):
     @property
     def finished(self) -> bool:
         return self.progress.converged or self.progress.iteration >= self.iterations
+
+    @property
+    def validating(self) -> bool:
+        """Whether validation has yet to decide how nonlinear the dynamics may be."""
+        return False
+
+    def ensure_precision(self) -> None:
+        """Switch to float64 if the observations are too precise for less."""
+        if self.model.obs_error.variances().min() < SINGLE_PRECISION_ERROR:
+            self.model.double()
 
     def generator(self, stream: int = 0) -> torch.Generator:
         """The same random numbers each time for a given ``stream``."""
@@ -133,6 +154,8 @@ class Learner(nn.Module, ABC):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         # Torch restores this before the model's parameters, so they arrive in the right precision.
         self.model.to(torch.float64 if state["double"] else torch.float32)
-        self.progress = type(self.progress)(**state["progress"])
+        plain, parts = state["progress"], vars(self.progress).items()
+        nested = {name: part.__class__(**plain[name]) for name, part in parts if is_dataclass(type(part))}
+        self.progress = type(self.progress)(**plain | nested)
         self.estep.load_state_dict(state["estep"])
         self.estep.filter.inflation = state["inflation"]

@@ -1,5 +1,6 @@
 """Direct maximization of the filter's innovation likelihood (Pulido et al. 2018, section 2.3)."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -17,7 +18,7 @@ from surrogate.learning.checks import require_learnable_error
 from surrogate.learning.coordinates import Coordinates, minimize
 from surrogate.learning.em.learner import EM
 from surrogate.learning.em.mstep import recentre_guesses
-from surrogate.learning.em.relaxation import loosen
+from surrogate.learning.em.perfect_model import start_with_model_error
 from surrogate.learning.learner import Learner, Progress
 from surrogate.learning.newton.quadratic import Quadratic, Sensitivities, newton_unknowns
 from surrogate.learning.prior import WeightPrior
@@ -32,8 +33,8 @@ PLAIN_SCALE = 0.1
 @dataclass
 class SearchProgress(Progress):
     evaluations: int = 0
-    reach: float = 1.0
-    """How far the last iteration went, in its own units."""
+    trust_radius: float = 1.0
+    """For COBYQA: how far the last iteration went, as a share of the expected distance to the maximum."""
 
 
 @register("method", "likelihood")
@@ -43,6 +44,11 @@ class Likelihood(Learner):
     Each iteration is a short search from the best point so far. Where the filter can be linearized, its
     coordinates are whitened by the information matrix: one unit is then a standard error in every direction.
     All passes of the filter draw the same random numbers, so that the function is a smooth one.
+
+    Args:
+        tolerance: The gain of an iteration, for each observed value, at which the search ends.
+        optimizer: By default L-BFGS if the dynamics have a gradient, and else COBYQA.
+        evaluations: The passes of the filter in one iteration.
     """
 
     stationary = True
@@ -84,7 +90,7 @@ class Likelihood(Learner):
     def iterate(self) -> dict[str, float]:
         everything, progress = Coordinates(self.model), self.progress
         if progress.iteration == 0:
-            loosen(self, EM)
+            start_with_model_error(self, EM)
         self.posterior = self.estep.run_seamless(self.model, self.generator())
         recentre_guesses(self.model, self.posterior, self.estep.record)
         origin, start = everything.get(), self._log_likelihood()
@@ -96,7 +102,7 @@ class Likelihood(Learner):
         self.model.obs_error.apply_floor()
         observations = max(self.posterior.observations, 1)
         progress.converged = best - start <= self.tolerance * observations and (
-            self.by_gradient or best > start or progress.reach < 0.01 or not len(origin)
+            self.by_gradient or best > start or progress.trust_radius < 0.01 or not len(origin)
         )
         return {"log_likelihood": best / observations, "loss": -best / observations}
 
@@ -109,7 +115,7 @@ class Likelihood(Learner):
 
     def _search(self, origin: Tensor, start: float) -> tuple[Tensor, float]:
         """The best point found, and its log-likelihood."""
-        everything, (basis, distance) = Coordinates(self.model), self._basis()
+        progress, everything, (basis, distance) = self.progress, Coordinates(self.model), self._basis()
 
         def move(step: Tensor) -> Tensor:
             everything.set(origin + basis @ step)
@@ -133,13 +139,13 @@ class Likelihood(Learner):
         if self.by_gradient:
             step, loss = minimize(with_gradient, torch.zeros_like(origin), distance, self.budget // 2 or 1)
         else:
-            radius = distance * self.progress.reach / 2
+            radius = distance * progress.trust_radius / 2
             options = {"maxfev": self.budget, "initial_tr_radius": radius, "final_tr_radius": radius / 100}
             found = scipy.optimize.minimize(
                 without_gradient, np.zeros(len(origin)), method="COBYQA", options=options
             )
             step, loss = torch.from_numpy(found.x), float(found.fun)
-            self.progress.reach = min(max(float(step.norm()) / distance, self.progress.reach / 10), 1.0)
+            progress.trust_radius = min(max(float(step.norm()) / distance, progress.trust_radius / 10), 1.0)
         return move(step), start - loss
 
     def _basis(self) -> tuple[Tensor, float]:
@@ -148,20 +154,18 @@ class Likelihood(Learner):
         basis = torch.full_like(everything.get(), PLAIN_SCALE).diag()
         if quadratic is None or not len(quadratic.origin):
             return basis, 5.0
-        _, promised, inverse = quadratic.solve(1e-4)
+        _, predicted_gain, inverse = quadratic.solve(1e-4)
         covered = torch.cat(
             [everything.select(part).nonzero()[:, 0] for part in quadratic.coordinates.parameters]
         )
         basis[covered[:, None], covered] = torch.linalg.cholesky(inverse)
-        return basis, max(2 * promised, 1.0) ** 0.5
+        return basis, max(2 * predicted_gain, 1.0) ** 0.5
 
     def _quadratic(self) -> Quadratic | None:
         if not self.estep.smoother.keeps_tape(self.estep.filter):
             return None
-        found, starts = Sensitivities(self.model, self.estep), self.estep.starts
-        self.estep.run(self.model, self.generator(), visit=found)
-        self.estep.starts = starts
-        return Quadratic(self.model, WeightPrior(self.model.dynamics, 0), *found.result(), coupled=False)
+        found = Sensitivities.of(self.model, copy.copy(self.estep), self.generator())  # Warm starts stay.
+        return Quadratic(self.model, WeightPrior(self.model.dynamics, 0), *found, coupled=False)
 
     def _log_likelihood(self, gradient: Tensor | None = None) -> float:
         """Minus infinity where the filter diverges. Its gradient is written into ``gradient``, if given."""

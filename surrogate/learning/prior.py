@@ -15,10 +15,15 @@ WEAK, FIRST, CLOSED = 1.0, 1e3, math.inf
 
 
 class WeightPrior:
-    """``strength``: None to learn the precisions, zero for no prior, else that of all outer weights.
+    """Independent Gaussians, with a (weight,) ``centre`` and ``precision`` in the order of ``Coordinates``.
 
     Where F is linear in a set of weights, their precision follows the evidence. That of the *gates*, the output
     weights of nonlinear layers, is set from outside. While it is infinite those layers are no weights at all.
+
+    Args:
+        dynamics: Its ``penalties`` name the groups of weights.
+        strength: None to learn the precisions, zero for no prior, else that of all outer weights.
+        first: The precision from which the learned ones start.
     """
 
     def __init__(self, dynamics: Dynamics, strength: float | None = None, first: float = FIRST) -> None:

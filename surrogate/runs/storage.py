@@ -17,10 +17,11 @@ from surrogate.data.layout import Layout
 from surrogate.data.observations import Observations
 from surrogate.errors import DivergenceError, InputError, SurrogateError
 from surrogate.runs.blueprint import Blueprint
+from surrogate.runs.migrations import migrate
 from surrogate.runs.surrogate import Surrogate
 from surrogate.usercode import Code
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 Model = TypeVar("Model", bound=Surrogate)
 
@@ -76,7 +77,7 @@ def load_plain(path: Path) -> dict[str, Any]:
                 f"{path} has format {version}, and this release reads up to {FORMAT_VERSION}. "
                 "Upgrade surrogate."
             )
-    return stored
+        return migrate(stored)
 
 
 def _holds_nan(weights: dict[str, Any]) -> bool:

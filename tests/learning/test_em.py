@@ -158,9 +158,9 @@ def test_the_quasi_newton_route_does_as_well(monkeypatch):
         "method.lbfgs_steps=10",
         "method.prune=false",
     ]
-    reference = learn(settings)[1].progress.log_likelihood
+    reference = learn(settings)[1].progress.fit.log_likelihood
     monkeypatch.setattr(newton, "MAX_NEWTON_SIZE", 5)
-    assert learn([*settings, "method.iterations=10"])[1].progress.log_likelihood > reference - 8
+    assert learn([*settings, "method.iterations=10"])[1].progress.fit.log_likelihood > reference - 8
 
 
 def test_a_divergence_is_retried_with_a_safer_setting_and_then_explained(monkeypatch):
@@ -176,7 +176,7 @@ def test_a_divergence_is_retried_with_a_safer_setting_and_then_explained(monkeyp
     learner.advance()
     assert learner.model.initial_mean.dtype == torch.float64 and "float64" in learner.progress.recoveries[0]
     failures += [1] * 99
-    learner.progress.proposal = None
+    learner.progress.trial.proposal = None
     with pytest.raises(DivergenceError, match="It broke.*dynamics.substeps"):
         learner.advance()
 

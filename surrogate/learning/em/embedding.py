@@ -1,6 +1,7 @@
 """A first model for hidden variables, from delays of the observed ones.
 
 With no weight to or from them, hidden variables are a stationary point of the likelihood, which EM never leaves.
+This start is the package's own.
 """
 
 import copy
@@ -12,6 +13,7 @@ import torch
 from torch import Tensor
 
 from surrogate.learning.coordinates import Coordinates, flatten
+from surrogate.learning.damping import backtrack, damped
 from surrogate.learning.em.mstep import Transitions, fit_weights
 from surrogate.learning.em.validation import FITTED_SHARE
 from surrogate.learning.newton.jacobians import weight_jacobian
@@ -23,6 +25,7 @@ from surrogate.statespace.record import Record
 MAX_VALUES = 20_000
 MAX_JACOBIAN = 12_000_000
 MAX_DELAYS = 50
+MIN_DAMPING, MAX_DAMPING = 1e-7, 1e6
 
 
 def start_from_delays(model: StateSpaceModel, record: Record, prior: WeightPrior, undecided: bool) -> bool:
@@ -75,36 +78,33 @@ def _regress(model: StateSpaceModel, transitions: Transitions, prior: WeightPrio
             variances = scatter if model.model_error.is_diagonal else scatter.diagonal()
             # Delays predict each other exactly, which the real state's variables do not.
             variances += 0.1 * variances.mean()
-            model.model_error.maximize(scatter, int(np.count_nonzero(transitions.record.gaps)))
+            model.model_error.maximize(scatter, len(transitions.rows))
 
 
 @torch.no_grad()
 def _marquardt(model: StateSpaceModel, transitions: Transitions, prior: WeightPrior, damping: float) -> float:
     """One step on the errors weighted by Q's diagonal. Returns the damping for the next."""
-    weights, record = Coordinates(model.dynamics), transitions.record
-    rows = torch.from_numpy(np.flatnonzero(record.gaps))
-    x, forced = transitions.before[rows], model.dynamics.forced or model.size
-    gap, inputs = torch.from_numpy(record.gaps)[rows, None, None].to(x), record.interval_inputs(rows)
-    inputs = None if inputs is None else inputs[:, None].to(x)
-    trust = (gap * model.model_error.variances()[:forced].clamp(min=1e-10)).rsqrt()
+    weights, rows = Coordinates(model.dynamics), transitions.rows
+    (x, inputs, gap), forced = transitions.starts(rows), model.dynamics.forced or model.size
+    whitening = (gap * model.model_error.variances()[:forced].clamp(min=1e-10)).rsqrt()
 
     def errors(point: Tensor) -> Tensor:
         weights.set(point)
-        return flatten([(transitions.after[rows] - model.dynamics(x, inputs, gap))[..., :forced] * trust])
+        return flatten([(transitions.after[rows] - model.dynamics(x, inputs, gap))[..., :forced] * whitening])
+
+    def cost(point: Tensor, known: Tensor | None = None) -> float:
+        return float((errors(point) if known is None else known).square().sum()) / 2 + prior.cost(point)
 
     origin = weights.get()
     before = errors(origin)
-    slopes = (weight_jacobian(model.dynamics, x, inputs, gap) * trust).mT.flatten(0, 1)
+    slopes = (weight_jacobian(model.dynamics, x, inputs, gap) * whitening).mT.flatten(0, 1)
     slope = before @ slopes.double().cpu() - prior.slope(origin)
     rough = slopes.float()  # Twice as fast, and the curvature only steers.
     curvature = (rough.T @ rough).double().cpu() + (prior.precision + 1e-9).diag()
-    while damping < 1e6:
-        point = origin + torch.linalg.solve(curvature + damping * curvature.diagonal().diag(), slope)
-        if errors(point).square().sum() / 2 + prior.cost(point) < before.square().sum() / 2 + prior.cost(
-            origin
-        ):
-            return max(damping / 3, 1e-7)
-        damping *= 4
+    dampings = [damping * 4**k for k in range(math.ceil(math.log(MAX_DAMPING / damping, 4)))]
+    steps = (torch.linalg.solve(damped(curvature, value), slope) for value in dampings)
+    if found := backtrack(cost, origin, cost(origin, before), steps):
+        return max(damping * 4 ** found[0] / 3, MIN_DAMPING)
     weights.set(origin)
     return 1.0
 
@@ -125,9 +125,9 @@ def delay_coordinates(record: Record, sites: int, fields: int, plain: bool) -> T
         return torch.cat([present, *delays], -1)[:, 0, :fields]
     # As far back as the record takes to change: closer delays of an oversampled one differ by noise alone.
     alike = (float((present * past).sum()) > 0.7 * float((present * delays[0]).sum()) > 0 for past in delays)
-    reach = next((lag for lag, still in enumerate(alike) if not still), MAX_DELAYS)
+    span = next((lag for lag, still in enumerate(alike) if not still), MAX_DELAYS)
     now = present.flatten(0, 1)
-    past = torch.cat(delays[: max(reach, math.ceil(hidden / present.shape[-1]))], -1).flatten(0, 1)
+    past = torch.cat(delays[: max(span, math.ceil(hidden / present.shape[-1]))], -1).flatten(0, 1)
     patterns = torch.linalg.svd(past - now @ (torch.linalg.pinv(now) @ past), full_matrices=False).U
     patterns = torch.nn.functional.pad(patterns[:, :hidden], (0, max(0, hidden - patterns.shape[1])))
     return torch.cat([now, patterns * len(now) ** 0.5], -1).unflatten(0, (-1, sites)).mT.flatten(1)

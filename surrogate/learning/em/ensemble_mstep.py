@@ -1,5 +1,6 @@
 """The M-step by an ensemble of ensembles (Yang & Mémin 2019, section 5a). It only runs the model forwards."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -8,14 +9,15 @@ from torch import Tensor
 from surrogate.assimilation.distributed import total
 from surrogate.errors import DivergenceError
 from surrogate.learning.coordinates import Coordinates
-from surrogate.learning.em.mstep import Transitions
+from surrogate.learning.damping import backtrack
+from surrogate.learning.em.mstep import Transitions, whitened_errors
 from surrogate.learning.prior import WeightPrior
 from surrogate.statespace.linalg import eye, normal
 from surrogate.statespace.model import StateSpaceModel
 
 LONGEST_STEP = 1.0
 """Of any one weight in one Gauss-Newton step: a factor e for a positive parameter."""
-MAX_SHORTENINGS = 6
+MAX_TRIALS = 6
 TOLERANCE = 1e-3
 """A fall of the cost, in nats, that is too small to go on for."""
 
@@ -35,24 +37,32 @@ class EnsembleFit:
     def __call__(
         self, model: StateSpaceModel, transitions: Transitions, prior: WeightPrior, steps: int
     ) -> float:
-        cost = _Cost(model, transitions, prior)
-        point, moves = cost.weights.get(), list[Tensor]()
+        weights, errors = Coordinates(model.dynamics), whitened_errors(model, transitions)
+        # Large enough to stand out from the rounding of a model that computes in single precision inside.
+        increment = max(1e-3, torch.finfo(transitions.before.dtype).eps ** (1 / 3))
+
+        def cost(point: Tensor) -> float:
+            """Eq. 42, and the prior's."""
+            weights.set(point)
+            squares = sum((chunk.to(point).square().sum() for chunk in errors()), point.new_zeros(1))
+            return float(total(squares)) / 2 + prior.cost(point)
+
+        point, moves = weights.get(), list[Tensor]()
         value = cost(point)
         for _ in range(steps if len(point) else 0):
             directions = self._directions(point, moves)
-            gradient, curvature = cost.quadratic(point, directions)
+            products = _products(weights, errors, [point, *(point + increment * directions)], increment)
+            gradient = products[0, 1:] + directions @ prior.slope(point)
+            curvature = products[1:, 1:] + directions * prior.precision @ directions.T
             if not curvature.isfinite().all():
                 raise DivergenceError("The model is not finite near the present parameters.")
-            before, reach = value, LONGEST_STEP
-            for _ in range(MAX_SHORTENINGS):
-                move = _within(reach, gradient, curvature, directions)
-                if (trial := cost(point + move)) < value:
-                    point, value, moves = point + move, trial, [*moves, move]
-                    break
-                reach = float(move.abs().max()) / 4
+            if not (found := backtrack(cost, point, value, _trust_steps(gradient, curvature, directions))):
+                break
+            before, (_, move, value) = value, found
+            point, moves = point + move, [*moves, move]
             if before - value < TOLERANCE:
                 break
-        cost.weights.set(point)
+        weights.set(point)
         return value / transitions.before[:, 0].numel()
 
     def _directions(self, point: Tensor, moves: list[Tensor]) -> Tensor:
@@ -64,52 +74,31 @@ class EnsembleFit:
         return torch.linalg.qr(torch.stack([*kept, *fresh]).T).Q.T
 
 
-class _Cost:
-    """½ Σ rᵀ Q⁻¹ r over the posterior members (eq. 42), and the prior's cost."""
-
-    def __init__(self, model: StateSpaceModel, transitions: Transitions, prior: WeightPrior) -> None:
-        self.model, self.transitions, self.prior = model, transitions, prior
-        self.weights = Coordinates(model.dynamics)
-        self.precision = model.model_error.precision((model.model_error.variances() > 0)[None])
-        # Large enough to stand out from the rounding of a model that computes in single precision inside.
-        self.nudge = max(1e-3, torch.finfo(transitions.before.dtype).eps ** (1 / 3))
-
-    def __call__(self, point: Tensor) -> float:
-        self.weights.set(point)
-        squares = point.new_zeros(1)
-        for errors in self.transitions.errors(self.model):
-            squares += self.precision.whiten(errors).to(point).square().sum()
-        return float(total(squares)) / 2 + self.prior.cost(point)
-
-    def quadratic(self, point: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient and the curvature in Υ (eq. 46), summed chunk by chunk."""
-        points = [point, *(point + self.nudge * directions)]
-        # A stream forecasts a chunk only when asked, and so with the weights that have just been set.
-        streams = [self.transitions.errors(self.model) for _ in points]
-        products = point.new_zeros(len(points), len(points))
-        while True:
-            chunks = []
-            for weights, stream in zip(points, streams, strict=True):
-                self.weights.set(weights)
-                if (errors := next(stream, None)) is not None:
-                    chunks.append(self.precision.whiten(errors).flatten().to(point))
-            if not chunks:
-                break
-            rows = torch.stack(chunks)
-            rows[1:] = (rows[1:] - rows[0]) / self.nudge
-            products += rows @ rows.T
-        products = total(products)
-        return (
-            products[0, 1:] + directions @ self.prior.slope(point),
-            products[1:, 1:] + directions * self.prior.precision @ directions.T,
-        )
+def _products(
+    weights: Coordinates, errors: Callable[[], Iterator[Tensor]], points: list[Tensor], increment: float
+) -> Tensor:
+    """The Gram matrix of the errors at the first point and their slopes towards the others (eq. 46)."""
+    streams, products = [errors() for _ in points], points[0].new_zeros(len(points), len(points))
+    while True:
+        chunks = []
+        for point, stream in zip(points, streams, strict=True):
+            weights.set(point)
+            if (chunk := next(stream, None)) is not None:
+                chunks.append(chunk.flatten().to(point))
+        if not chunks:
+            return total(products)
+        rows = torch.stack(chunks)
+        rows[1:] = (rows[1:] - rows[0]) / increment
+        products += rows @ rows.T
 
 
-def _within(reach: float, gradient: Tensor, curvature: Tensor, directions: Tensor) -> Tensor:
-    """The least damped step that moves no weight by more than ``reach``."""
+def _trust_steps(gradient: Tensor, curvature: Tensor, directions: Tensor) -> Iterator[Tensor]:
+    """The least damped steps that move no weight by more than a radius, which shrinks after each."""
     values, modes = torch.linalg.eigh(curvature)
-    largest = values[-1].clamp(min=torch.finfo(values.dtype).tiny ** 0.5)
+    largest, radius = values[-1].clamp(min=torch.finfo(values.dtype).tiny ** 0.5), LONGEST_STEP
     dampings = largest * torch.logspace(-10, 10, 81, dtype=values.dtype, device=values.device)[:, None]
     moves = -(gradient @ modes / (values + dampings)) @ modes.T @ directions
-    allowed = moves[moves.abs().amax(1) <= reach]
-    return allowed[0] if len(allowed) else torch.zeros_like(moves[0])
+    for _ in range(MAX_TRIALS):
+        if len(moves := moves[moves.abs().amax(1) <= radius]):
+            yield moves[0]
+            radius = float(moves[0].abs().max()) / 4

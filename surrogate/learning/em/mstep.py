@@ -1,7 +1,7 @@
 """The M-step: L-BFGS for the weights, and closed forms for the covariances (Bocquet et al. 2020, section 5)."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -30,15 +30,23 @@ class Transitions:
         """Those of one (time, state) trajectory."""
         return cls(trajectory.roll(1, 0)[:, None], trajectory[:, None], record)
 
+    @property
+    def rows(self) -> Tensor:
+        """Those that end a transition, and so start no series."""
+        return torch.from_numpy(self.record.gaps).nonzero()[:, 0]
+
+    def starts(self, rows: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
+        """The states, inputs and gaps from which the dynamics forecast these rows, each (row, member or 1, ...)."""
+        gap, inputs = torch.from_numpy(self.record.gaps)[rows, None, None], self.record.interval_inputs(rows)
+        before = self.before[rows]
+        return before, None if inputs is None else inputs[:, None].to(before), gap.to(before)
+
     def errors(self, model: StateSpaceModel) -> Iterator[Tensor]:
         """r / √(gap · members), with r = after - F(before), in this process's chunks of (row, state)."""
-        gaps = torch.from_numpy(self.record.gaps)
-        chunks = gaps.nonzero()[:, 0].split(max(1, CHUNK_VALUES // self.before[0].numel()))
-        for rows in my_share(chunks):
-            gap, inputs = gaps[rows, None, None].to(self.before), self.record.interval_inputs(rows)
-            inputs = None if inputs is None else inputs[:, None].to(self.before)
-            forecast = model.dynamics(self.before[rows], inputs, 1.0 if (gap == 1).all() else gap)
-            yield ((self.after[rows] - forecast) / (gap * self.before.shape[1]).sqrt()).flatten(0, 1)
+        for rows in my_share(self.rows.split(max(1, CHUNK_VALUES // self.before[0].numel()))):
+            before, inputs, gap = self.starts(rows)
+            forecast = model.dynamics(before, inputs, 1.0 if (gap == 1).all() else gap)
+            yield ((self.after[rows] - forecast) / (gap * before.shape[1]).sqrt()).flatten(0, 1)
 
     @torch.no_grad()
     def scatter(self, model: StateSpaceModel) -> Tensor:
@@ -48,18 +56,26 @@ class Transitions:
         return total(scatter)
 
 
-def fit_weights(model: StateSpaceModel, transitions: Transitions, prior: WeightPrior, steps: int) -> float:
-    """Minimize ½ Σ rᵀ Q⁻¹ r (eqs. 18 and 20) and the prior's cost. Returns the loss for each value."""
-    weights = Coordinates(model.dynamics)
+def whitened_errors(model: StateSpaceModel, transitions: Transitions) -> Callable[[], Iterator[Tensor]]:
+    """Each call gives the chunks of Q^-½ r. One is forecast only when asked for, with the weights of that time."""
     with torch.no_grad():
         precision = model.model_error.precision((model.model_error.variances() > 0)[None])
+    return lambda: map(precision.whiten, transitions.errors(model))
+
+
+def fit_weights(model: StateSpaceModel, transitions: Transitions, prior: WeightPrior, steps: int) -> float:
+    """Minimize ½ Σ rᵀ Q⁻¹ r (Bocquet et al. 2020, eqs. 18 and 20) and the prior's cost, in place.
+
+    It takes at most ``steps`` of L-BFGS, and returns the loss for each value.
+    """
+    weights, errors = Coordinates(model.dynamics), whitened_errors(model, transitions)
     values = transitions.before[:, 0].numel()
 
     def loss(point: Tensor) -> tuple[float, Tensor]:
         weights.set(point)
         value, gradient = 0.0, torch.zeros_like(point)
-        for errors in transitions.errors(model):
-            misfit = precision.whiten(errors).square().sum() / 2
+        for chunk in errors():
+            misfit = chunk.square().sum() / 2
             value, gradient = value + misfit.item(), gradient + weights.gradient(misfit)
         value, gradient = total_with_gradient(value, gradient)
         return (value + prior.cost(point)) / values, (gradient + prior.slope(point)) / values
@@ -84,6 +100,12 @@ def maximize(
 
     With posterior ensembles it is the full scheme, where Q is that of the new weights. Without, it is the
     approximate scheme: the weights fit the mean trajectory, and Q is that of the old ones (Algorithm 2).
+
+    Args:
+        posterior: The E-step's result on ``record``.
+        steps: The most that ``fit`` may take.
+        jeffreys: Whether Q and R have Jeffreys' prior.
+        fit: ``fit_weights``, or what stands in for it.
     """
     scatter = posterior.model_scatter
     if posterior.pairs is None:
@@ -94,12 +116,17 @@ def maximize(
         unexplained = None if scatter is None else scatter - transitions.scatter(model)
         loss = fit(model, transitions, prior, steps)
         scatter = None if unexplained is None else unexplained + transitions.scatter(model)
-    if scatter is not None:
-        model.model_error.maximize(scatter, posterior.transitions, jeffreys)
-    if posterior.obs_scatter is not None:
-        model.obs_error.maximize(posterior.obs_scatter, len(record), jeffreys)
+    maximize_errors(model, replace(posterior, model_scatter=scatter), len(record), jeffreys)
     maximize_initial(model, posterior, record)
     return loss
+
+
+def maximize_errors(model: StateSpaceModel, posterior: Posterior, rows: int, jeffreys: bool = False) -> None:
+    """Q and R, each if the posterior of these ``rows`` has its scatter."""
+    if posterior.model_scatter is not None:
+        model.model_error.maximize(posterior.model_scatter, posterior.transitions, jeffreys)
+    if posterior.obs_scatter is not None:
+        model.obs_error.maximize(posterior.obs_scatter, rows, jeffreys)
 
 
 @torch.no_grad()

@@ -12,6 +12,7 @@ from surrogate.assimilation.segments import cut
 from surrogate.assimilation.smoothers.base import Smoothed
 from surrogate.errors import DivergenceError
 from surrogate.learning.coordinates import Coordinates, flatten
+from surrogate.learning.damping import damped
 from surrogate.learning.newton.sensitivity import FrozenFilter, Unknowns, covariance_score
 from surrogate.learning.prior import WeightPrior
 from surrogate.statespace.covariances.base import Covariance, Full, variance_floor
@@ -27,6 +28,10 @@ VALUES_PER_UNKNOWN = 200
 def newton_unknowns(model: StateSpaceModel) -> Unknowns:
     parts = (model.dynamics, model.model_error, model.obs_error)
     return Unknowns(*(0 < len(Coordinates(part)) <= MAX_NEWTON_SIZE for part in parts))
+
+
+def learned_covariances(model: StateSpaceModel) -> list[Covariance]:
+    return model.model_error.learned_parts() + model.obs_error.learned_parts()
 
 
 def jeffreys_exponent(covariance: Covariance) -> float:
@@ -59,6 +64,13 @@ class Sensitivities:
                 self.rows, self.skipped = range(start, stop), start + estep.overlap
         self.size = size
 
+    @classmethod
+    def of(cls, model: StateSpaceModel, estep: EStep, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """The ``result`` of a pass made for it alone."""
+        found = cls(model, estep)
+        estep.run(model, generator, visit=found)
+        return found.result()
+
     def __call__(self, window: Window, smoothed: Smoothed) -> None:
         model, unknowns, tape = self.model, self.unknowns, smoothed.tape
         frozen = FrozenFilter(model, window, tape)
@@ -81,7 +93,7 @@ class Sensitivities:
         self.sums += flatten([*scores, information, seen.sum(), (seen & counted).sum()])
 
     def result(self) -> tuple[Tensor, Tensor]:
-        """The score and the information of the whole record."""
+        """The (unknown,) score and the (unknown, unknown) information of the whole record."""
         summed = total(self.sums.clone())
         score, information, counts = summed.split([self.size, self.size**2, 2])
         score, information = score.clone(), information.view(self.size, self.size)
@@ -98,7 +110,9 @@ class Quadratic:
     model: StateSpaceModel
     prior: WeightPrior
     score: Tensor
+    """(unknown,), of the log-likelihood, in the order of ``Unknowns``."""
     information: Tensor
+    """(unknown, unknown)."""
     jeffreys: bool = False
     coupled: bool = True
     """Whether to keep the terms between weights and covariances, which mislead far from the optimum."""
@@ -110,7 +124,7 @@ class Quadratic:
         self.count = len(self.prior.precision) * self.unknowns.weights
         self.floor = math.log(variance_floor(self.model.initial_mean.dtype))
         self.scales = torch.zeros_like(self.origin, dtype=torch.bool)
-        for covariance in self.model.model_error.learned_parts() + self.model.obs_error.learned_parts():
+        for covariance in learned_covariances(self.model):
             entries = self.coordinates.select(covariance.log_variance)
             self.scales |= entries
             self.score = self.score - self.jeffreys * jeffreys_exponent(covariance) * entries
@@ -123,29 +137,24 @@ class Quadratic:
         self.information = (vectors * values.abs()) @ vectors.T * norms * norms[:, None]
 
     def solve(self, damping: float) -> tuple[Tensor, float, Tensor]:
-        """The Levenberg-Marquardt step, the gain that it promises, and the inverse of the damped curvature."""
+        """The Levenberg-Marquardt step, its predicted gain, and the inverse of the damped curvature."""
         slope, extra = self.score.clone(), torch.ones_like(self.score)
         if self.count:
             slope[: self.count] -= self.prior.slope(self.origin[: self.count])
             extra[: self.count] = self.prior.precision
         # As a variance goes to zero its information vanishes faster than its score; this bounds the step.
         extra = torch.where(self.scales, 0.01 + slope.abs() / 3, extra)
-        for full in self.model.model_error.learned_parts() + self.model.obs_error.learned_parts():
+        for full in learned_covariances(self.model):
             if isinstance(full, Full):
                 # The same term of the exact curvature, for the entries that mix variable j into variable i.
-                pulls, levels = (
-                    slope[self.coordinates.select(full.log_variance)],
-                    flatten([full.log_variance.detach()]),
-                )
+                scores = slope[self.coordinates.select(full.log_variance)].abs()
+                levels = flatten([full.log_variance.detach()])
                 i, j = torch.tril_indices(len(levels), len(levels), -1, device="cpu")
-                extra[self.coordinates.select(full.mixing)] += (
-                    2 * pulls[i].abs() * (levels[j] - levels[i]).exp()
-                )
+                extra[self.coordinates.select(full.mixing)] += 2 * scores[i] * (levels[j] - levels[i]).exp()
         free = ~(self.scales & (self.origin < self.floor + 0.01) & (slope < 0))
         curvature = self.information + extra.diag()
-        damped = curvature * (free & free[:, None])
-        damped.diagonal().copy_(curvature.diagonal() * (1 + damping) + 1e-12)
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(damped))
+        decoupled = (curvature * (free & free[:, None])).diagonal_scatter(curvature.diagonal())
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(damped(decoupled, damping, 1e-12)))
         ideal = inverse @ (slope * free)
         step = self.bounded(ideal)
 
@@ -154,8 +163,8 @@ class Quadratic:
 
         if (held := (step != ideal) & free).any():
             # The other entries may have counted on the whole of a variance's step, and lose without it.
-            pull = torch.linalg.solve(inverse[held][:, held], (step - ideal)[held])
-            adjusted = self.bounded(ideal + inverse[:, held] @ pull)
+            multipliers = torch.linalg.solve(inverse[held][:, held], (step - ideal)[held])
+            adjusted = self.bounded(ideal + inverse[:, held] @ multipliers)
             other = max(adjusted, ideal * (step / ideal)[held].min().clamp(0, 1), key=gain)
             step = other if gain(step) < gain(other) / 2 else step
         return step, gain(step), inverse

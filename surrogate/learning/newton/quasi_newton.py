@@ -20,7 +20,7 @@ def quasi_newton(
     steps: int,
     generator: torch.Generator,
 ) -> float:
-    """Move the weights by L-BFGS on the fixed-gain likelihood, in place. Returns the gain that it promises.
+    """Move the weights by L-BFGS on the fixed-gain likelihood, in place. Returns the predicted gain.
 
     Scores with a random sign for each row estimate the diagonal of the information, which scales the search.
     """
@@ -50,9 +50,9 @@ def quasi_newton(
             improvement = batch.improvement()
             gain, gradient = gain + improvement.item(), gradient + weights.gradient(improvement)
         gain, gradient = total_with_gradient(gain, gradient)
-        restraint = damping * curvature * (point - origin)
-        cost = prior.cost(point) - prior.cost(origin) + float(restraint @ (point - origin)) / 2
-        return cost - gain, prior.slope(point) + restraint - gradient
+        penalty = damping * curvature * (point - origin)
+        cost = prior.cost(point) - prior.cost(origin) + float(penalty @ (point - origin)) / 2
+        return cost - gain, prior.slope(point) + penalty - gradient
 
     best, value = minimize(loss, origin, curvature.rsqrt(), steps)
     weights.set(best)

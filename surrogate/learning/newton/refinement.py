@@ -1,7 +1,10 @@
-"""The proposals that finish EM: damped Newton steps on the likelihood, and how they adapt."""
+"""The proposals that finish EM: damped Newton steps on the likelihood, and how they adapt.
+
+They are this package's own addition to Bocquet et al. 2020.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,114 +14,142 @@ from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.errors import DivergenceError
 from surrogate.learning.coordinates import Coordinates
+from surrogate.learning.damping import damped
 from surrogate.learning.em import mstep
 from surrogate.learning.newton.jacobians import weight_jacobian
-from surrogate.learning.newton.quadratic import Quadratic, Sensitivities, jeffreys_exponent, newton_unknowns
+from surrogate.learning.newton.quadratic import (
+    Quadratic,
+    Sensitivities,
+    jeffreys_exponent,
+    learned_covariances,
+    newton_unknowns,
+)
 from surrogate.learning.newton.quasi_newton import quasi_newton
 from surrogate.learning.prior import WeightPrior
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record
 
-FIRST_DAMPING = 1e-3
-MAX_STRETCH = 2.5
+FIRST_DAMPING, MIN_DAMPING = 1e-3, 1e-5
+GOOD_RATIO, FAIR_RATIO, POOR_RATIO = 0.75, 0.5, 0.25
+"""Of a step's gain to its predicted gain."""
+OVER_RELAXATION_GROWTH, MAX_OVER_RELAXATION, SLOPE_LEFT = 1.6, 2.5, 0.15
+"""The variances' steps grow by the first, up to the second, while that share of their slope outlasts a step."""
 EXACT_SCORE_SIZE, EXACT_SCORE_VALUES = 16, 30_000
 """Up to so many variables and observed values, differentiating the filter itself is cheap enough for the last steps."""
 
 
 @dataclass
-class RefinementState:
+class NewtonState:
     score: Tensor | None = None
     information: Tensor | None = None
     """At the model as it stands, as is ``score``."""
     origin: Tensor | None = None
     """The coordinates at which those two were found."""
     damping: float = FIRST_DAMPING
-    promised: float = math.inf
+    predicted_gain: float = math.inf
     """The gain that the next proposal should bring."""
-    reach: float = 1.0
+    step_size: float = 1.0
     """The share of the Newton step that is taken."""
-    stretch: float = 1.0
+    over_relaxation: float = 1.0
     """The factor on the steps of the variances."""
-    exact: bool = False
+    exact_score: bool = False
     """Whether the score comes from differentiating the filter, gains included."""
+
+    def restart(self) -> None:
+        self.score, self.information, self.origin = None, None, None
+        self.step_size, self.damping = 1.0, min(self.damping, FIRST_DAMPING)
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """Its methods leave the proposal in the model's parameters."""
+    """Levenberg-Marquardt steps from the ``model`` as it stands, with their memory in ``state``."""
 
     model: StateSpaceModel
     estep: EStep
     prior: WeightPrior
-    state: RefinementState
+    state: NewtonState
     jeffreys: bool
     lbfgs_steps: int
 
     def propose(self, posterior: Posterior, found: Sensitivities, generator: torch.Generator) -> None:
-        """``generator`` is in the state in which the E-step got it."""
+        """Move the model to the next proposal. ``generator`` is in the state in which the E-step got it."""
         model, state, unknowns = self.model, self.state, found.unknowns
         score, information = found.result()
-        if state.exact:
+        if state.exact_score:
             score = self._exact_score(unknowns.coordinates(model), score, generator)
         origin = unknowns.coordinates(model).get()
         if state.origin is not None and state.score is not None:
             step = origin - state.origin
-            if state.exact or not found.weight_count:
+            if state.exact_score or not found.weight_count:
                 information = _secant(information, step, state.score - score)
             else:
                 # The likelihood levels off as a variance shrinks, so Newton's steps in its log fall short.
                 old, new = ((s * step)[found.weight_count :].sum() for s in (state.score, score))
-                state.stretch = min(1.6 * state.stretch, MAX_STRETCH) if new > 0.15 * old > 0 else 1.0
+                grown = min(OVER_RELAXATION_GROWTH * state.over_relaxation, MAX_OVER_RELAXATION)
+                state.over_relaxation = grown if new > SLOPE_LEFT * old > 0 else 1.0
         state.score, state.information, state.origin = score, information, origin
         quadratic = self.quadratic()
         quadratic.adapt_prior(state.damping)
-        step, state.promised, _ = quadratic.solve(state.damping)
-        step, state.promised = state.reach * step, state.promised * state.reach * (2 - state.reach)
-        if not state.exact:
-            step = quadratic.bounded(torch.where(quadratic.scales, state.stretch * step, step))
+        step, gain, _ = quadratic.solve(state.damping)
+        step, state.predicted_gain = state.step_size * step, gain * state.step_size * (2 - state.step_size)
+        if not state.exact_score:
+            step = quadratic.bounded(torch.where(quadratic.scales, state.over_relaxation * step, step))
         if found.keep:
-            state.promised += quasi_newton(
+            state.predicted_gain += quasi_newton(
                 model, found.batches, self.prior, state.damping, self.lbfgs_steps, generator
             )
-        self._take(quadratic, step, posterior)
-        if posterior.model_scatter is not None and not unknowns.model_error:
-            model.model_error.maximize(posterior.model_scatter, posterior.transitions, self.jeffreys)
-        if posterior.obs_scatter is not None and not unknowns.obs_error:
-            model.obs_error.maximize(posterior.obs_scatter, len(self.estep.record), self.jeffreys)
+        if (count := quadratic.count) and model.dynamics.differentiable:
+            states, record = posterior.filter_mean, self.estep.record
+            step[:count] = _geodesic_correction(step[:count], quadratic, state.damping, states, record)
+        quadratic.coordinates.set(quadratic.origin + step)
+        rest = replace(
+            posterior,
+            model_scatter=None if unknowns.model_error else posterior.model_scatter,
+            obs_scatter=None if unknowns.obs_error else posterior.obs_scatter,
+        )
+        mstep.maximize_errors(model, rest, len(self.estep.record), self.jeffreys)
         mstep.maximize_initial(model, posterior, self.estep.record)
 
-    def reward(self, gain: float, first_try: bool) -> None:
-        """Damp less after a step that kept its promise, and more after one that fell well short."""
-        kept = gain / max(self.state.promised, 1e-300)
-        if first_try and kept > 0.5:
-            self.state.reach = min(1.0, 1.5 * self.state.reach)
-        self.state.damping = max(
-            self.state.damping * (0.2 if kept > 0.75 else 0.7 if kept > 0.25 else 2), 1e-5
-        )
+    def accept(self, gain: float, negligible: float, first_try: bool, observations: int) -> None:
+        """Damp less after a step that gained as predicted, and more after one that fell well short."""
+        state = self.state
+        ratio = gain / max(state.predicted_gain, 1e-300)
+        if first_try and ratio > FAIR_RATIO:
+            state.step_size = min(1.0, 1.5 * state.step_size)
+        factor = 0.2 if ratio > GOOD_RATIO else 0.7 if ratio > POOR_RATIO else 2
+        state.damping = max(state.damping * factor, MIN_DAMPING)
+        if gain < FAIR_RATIO * state.predicted_gain - negligible:
+            # The score misled: sharpen it if that is affordable, and make no secant update from it.
+            state.exact_score, state.origin = (
+                state.exact_score or self.affords_exact_score(observations),
+                None,
+            )
 
-    def retreat(self, origin: Tensor, rejected: Tensor) -> None:
-        """From the model as it stands, a shorter step that is nearer to the gradient."""
-        self.state.damping, self.state.stretch = max(self.state.damping, 1e-3) * 4, 1.0
+    def reject(self, shortened: Tensor) -> Tensor:
+        """A shorter proposal, nearer to the gradient. Parameters that it does not cover are as in ``shortened``."""
+        state, everything = self.state, Coordinates(self.model)
+        state.damping, state.over_relaxation = max(state.damping, FIRST_DAMPING) * 4, 1.0
         quadratic = self.quadratic()
-        step, promised, _ = quadratic.solve(self.state.damping)
-        self.state.reach /= 2
-        self.state.promised = promised * self.state.reach if quadratic.count else self.state.promised / 3
-        Coordinates(self.model).set(origin.lerp(rejected, 1 / 3))
-        quadratic.coordinates.set(quadratic.origin + step * self.state.reach)
+        step, gain, _ = quadratic.solve(state.damping)
+        state.step_size /= 2
+        state.predicted_gain = gain * state.step_size if quadratic.count else state.predicted_gain / 3
+        with everything.restored():
+            everything.set(shortened)
+            quadratic.coordinates.set(quadratic.origin + step * state.step_size)
+            return everything.get()
 
-    def quadratic(self, coupled: bool = False) -> Quadratic:
+    def quadratic(self) -> Quadratic:
         state = self.state
         assert state.score is not None and state.information is not None
         return Quadratic(
-            self.model, self.prior, state.score, state.information, self.jeffreys, coupled or state.exact
+            self.model, self.prior, state.score, state.information, self.jeffreys, state.exact_score
         )
 
     def log_posterior(self, log_likelihood: float) -> float:
         """What the steps climb, for the model as it stands."""
         value = log_likelihood - self.prior.cost(Coordinates(self.model.dynamics).get())
-        for covariance in self.model.model_error.learned_parts() + self.model.obs_error.learned_parts():
-            if self.jeffreys:
-                value -= jeffreys_exponent(covariance) * covariance.log_variance.sum().item()
+        for covariance in learned_covariances(self.model) if self.jeffreys else ():
+            value -= jeffreys_exponent(covariance) * covariance.log_variance.sum().item()
         return value
 
     def affords_exact_score(self, observations: int) -> bool:
@@ -141,19 +172,6 @@ class Refinement:
         score = total(score)
         return score if score.isfinite().all() else fallback
 
-    def _take(self, quadratic: Quadratic, step: Tensor, posterior: Posterior) -> None:
-        if quadratic.count and self.model.dynamics.differentiable:
-            weights = _straighten(
-                self.model,
-                step[: quadratic.count],
-                quadratic,
-                self.state.damping,
-                posterior.filter_mean,
-                self.estep.record,
-            )
-            step = torch.cat([weights, step[quadratic.count :]])
-        quadratic.coordinates.set(quadratic.origin + step)
-
 
 def _secant(information: Tensor, step: Tensor, change: Tensor) -> Tensor:
     """One BFGS update with Powell's damping: the curvature met along the last step corrects the expected one."""
@@ -167,14 +185,15 @@ def _secant(information: Tensor, step: Tensor, change: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _straighten(
-    model: StateSpaceModel, step: Tensor, quadratic: Quadratic, damping: float, states: Tensor, record: Record
+def _geodesic_correction(
+    step: Tensor, quadratic: Quadratic, damping: float, states: Tensor, record: Record
 ) -> Tensor:
     """Bend a step of the weights so that it changes F as its linearization says (geodesic acceleration).
 
     Products of weights curve a network's path. The correction is a few Gauss-Newton steps on a sample of
     states, which costs far less than the E-steps that would otherwise be rejected.
     """
+    model = quadratic.model
     weights, origin = Coordinates(model.dynamics), quadratic.origin[: len(step)]
     forced = model.dynamics.forced or model.size
     count = min(len(record) - 1, max(8, math.ceil(max(10 * len(step), 2000) / forced)))
@@ -195,8 +214,8 @@ def _straighten(
     normal, information = slopes @ slopes.T, quadratic.information.diagonal()[: len(step)]
     # The prior and the damping, in the units of this unweighted sample.
     unit = (normal.diagonal() / (information + 1e-300)).median()
-    normal.diagonal().mul_(1 + max(damping, 1e-5)).add_(unit * quadratic.prior.precision + 1e-300)
-    factor, failed = torch.linalg.cholesky_ex(normal)
+    ridge = unit * quadratic.prior.precision + 1e-300
+    factor, failed = torch.linalg.cholesky_ex(damped(normal, max(damping, MIN_DAMPING), ridge))
     for _ in range(0 if failed else 3):
         bent = step + torch.cholesky_solve((slopes @ miss)[:, None], factor)[:, 0]
         left = aim - forecast(bent)

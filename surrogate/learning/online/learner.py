@@ -27,6 +27,13 @@ class OnlineEM(Learner):
 
     An iteration is a block of rows. ``iterations`` says how often to log and to checkpoint during the one
     pass, and has no bearing on its result.
+
+    Args:
+        decay: The k-th row enters the averages with the step size k^-decay.
+        expectation: How a row's statistics are found. By default by a smoother, if the filter has one.
+        lag: The later rows that the smoother waits for.
+        samples: Draws of model error for each member, in importance sampling.
+        memory: Keeps the step size above 1 / memory, so that changing errors are followed.
     """
 
     def __init__(
@@ -54,8 +61,7 @@ class OnlineEM(Learner):
                 "method=online_em has nothing to learn, since Q and R are both fixed. Set "
                 "model_error.learn=true or obs_error.learn=true, and the std becomes the first guess."
             )
-        if model.obs_error.variances().min() < 1e-4:
-            model.double()  # Σ⁻¹ d is a small difference of terms as large as R⁻¹ d.
+        self.ensure_precision()
         settings = Settings(decay, expectation, lag, samples, memory)
         self.recursion, self.rows = Recursion(model, estep.filter, self.generator(1), settings), 0
 

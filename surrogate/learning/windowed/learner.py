@@ -38,7 +38,15 @@ def windowed(
     walk: Spread = 0.0,
     correlation: NonNegative = 0.0,
 ) -> Learner:
-    """``loops`` iterations on each window of ``length`` rows. Their starts are ``shift`` rows apart."""
+    """``loops`` iterations on each window of ``length`` rows. Their starts are ``shift`` rows apart.
+
+    Args:
+        scheme: EM with the ensemble M-step, or EnVar on the state and the parameters together.
+        parameter_members: The perturbed runs of that M-step.
+        spread: For EnVar, the standard deviation of the parameters' first guess.
+        walk: For EnVar, the size of their random walk between windows.
+        correlation: For EnVar, the Gaspari-Cohn half-width, in cells, of a parameter field's perturbations.
+    """
     spans = spans_of(estep.record, length, shift)
     if len(spans) > 1 and model.dynamics.penalties() and not model.dynamics.parameter_values():
         raise InputError(

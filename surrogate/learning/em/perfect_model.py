@@ -16,11 +16,12 @@ ITERATIONS = 5
 FIRST_VARIANCE = 0.1
 
 
-def loosen(learner: Learner, em: Callable[..., Learner]) -> None:
+def start_with_model_error(learner: Learner, em: Callable[..., Learner]) -> None:
     """Where Q = 0, fit the weights with a model error first, and keep them if they do better without it too.
 
     A perfect model has to match the whole record with one trajectory, and its likelihood has a local maximum
     for each way of slipping a cycle. With model error the filter follows the data, and those vanish.
+    This start is the package's own. ``em`` makes the learner for it.
     """
     model, weights = learner.model, Coordinates(learner.model.dynamics)
     if not (model.model_error.is_zero and len(weights)):
@@ -37,10 +38,10 @@ def loosen(learner: Learner, em: Callable[..., Learner]) -> None:
     mean, groups = model.initial_mean.detach(), torch.zeros_like(model.initial_mean, dtype=torch.long)
     error = Diagonal(torch.full_like(mean, FIRST_VARIANCE), groups)
     copies = copy.deepcopy((model.dynamics, model.observe, error, model.obs_error, mean, model.initial_error))
-    loose = em(StateSpaceModel(*copies, model.grid), copy.copy(learner.estep), learner.seed, ITERATIONS)
-    while not loose.finished:
-        loose.advance()
+    imperfect = em(StateSpaceModel(*copies, model.grid), copy.copy(learner.estep), learner.seed, ITERATIONS)
+    while not imperfect.finished:
+        imperfect.advance()
     first, before = weights.get(), log_likelihood()
-    weights.set(Coordinates(loose.model.dynamics).get())
+    weights.set(Coordinates(imperfect.model.dynamics).get())
     if log_likelihood() < before:
         weights.set(first)
