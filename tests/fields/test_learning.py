@@ -21,7 +21,7 @@ from surrogate.learning.em.mstep import Transitions, fit_weights
 from surrogate.learning.prior import WeightPrior
 from surrogate.learning.windowed.learner import windowed
 from surrogate.learning.windowed.windows import spans_of
-from surrogate.runs.storage import load_plain
+from surrogate.runs.storage import load_plain, save_plain
 from surrogate.statespace.record import Record
 from tests.linear_gaussian import exact_posterior, linear_problem, seeded
 
@@ -134,7 +134,7 @@ def test_a_resumed_run_ends_as_an_unbroken_one(experiment, tmp_path):
     broken = prepare(keys)[1]
     while not broken.finished:
         broken.advance()
-        torch.save({"format_version": 1, "state_dict": broken.state_dict()}, tmp_path / "last.ckpt")
+        save_plain({"state_dict": broken.state_dict()}, tmp_path / "last.ckpt")
         broken = prepare(keys)[1]
         broken.load_state_dict(load_plain(tmp_path / "last.ckpt")["state_dict"])
     assert broken.results() == unbroken.results()
