@@ -12,9 +12,7 @@ from collections.abc import Iterator
 import torch
 
 from benchmarks.common import horizon, learn, print_table
-from surrogate.cli.opening import subject_of
 from surrogate.evaluation.scores.against_reference import compare
-from surrogate.jobs.monitor import noise_level, state_rmse
 
 CASES = {
     "conv": "model=l96",
@@ -38,22 +36,20 @@ COLUMNS = ["π½", "RMSE", "q", "σ of R", "λ₁", "Reference λ₁", "Largest 
 def measure(case: str, seed: int, spectrum: bool) -> list[float]:
     start = time.process_time()
     problem, learner = learn([*(CASES | MANY_WEIGHTS)[case].split(), f"seed={seed}"])
-    elapsed, plan, space = time.process_time() - start, problem.model._blueprint, learner.model
-    rmse = state_rmse(problem, learner.reconstruct(problem.record).mean)
-    assert rmse is not None and problem.model._system is not None
+    elapsed = time.process_time() - start
+    rmse = problem.state_rmse(learner.reconstruct(problem.record).mean)
+    assert rmse is not None and problem.model.system is not None
     if learner.progress.recoveries or not learner.progress.converged:
         print(f"{case}, seed {seed}: {learner.progress.recoveries or 'did not converge'}", file=sys.stderr)
     exponents = [float("nan")] * 3
     if spectrum:
-        found = compare(
-            subject_of(problem.model), problem.model._system, 0.0, torch.Generator().manual_seed(seed)
-        )
+        found = compare(problem.model, problem.model.system, 0.0, torch.Generator().manual_seed(seed))
         both = found.results["lyapunov"]
         exponents = [both[who]["exponents"][0] for who in ("surrogate", "reference")] + [
             both["largest_difference"]
         ]
-    q = noise_level(space.model_error, plan.state_scaling.scale) ** 2
-    sigma_r = noise_level(space.obs_error, plan.observed_scaling.scale)
+    q = problem.model.noise_levels()["sigma_q"] ** 2
+    sigma_r = problem.model.noise_levels()["sigma_r"]
     return [horizon(problem), rmse, q, sigma_r, *exponents, learner.progress.iteration, elapsed]
 
 

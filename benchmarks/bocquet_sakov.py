@@ -117,7 +117,7 @@ def forcing() -> None:
         "EnKF-N": twins.run(enks(0), inflation=1),
         "EnKS-N, lag 100": twins.run(enks(100), inflation=1),
         "IEnKS-N, lag 1": twins.run(ienks(1), inflation=1),
-        "IEnKS-N, lag 50, multiple": twins.run(twins.problem.config["smoother"]),
+        "IEnKS-N, lag 50, multiple": twins.run(twins.problem.settings.smoother),
     }
     _parameters("forcing", twins, runs, "Error of F", lambda forcing: (forcing - 8).abs())
 
@@ -133,7 +133,7 @@ def tracer() -> None:
         ),
         "IEnKS-N, lag 1": twins.run(ienks(1)),
         "IEnKS-N, lag 10": twins.run(ienks(10, shift=2, variant="bundle")),
-        "IEnKS-N, lag 20, multiple": twins.run(twins.problem.config["smoother"]),
+        "IEnKS-N, lag 20, multiple": twins.run(twins.problem.settings.smoother),
     }
 
     def error(forcing: torch.Tensor, emission: torch.Tensor) -> torch.Tensor:
@@ -147,7 +147,7 @@ def varying() -> None:
     table = []
     for panel, shape in zip(panels, ("sinusoid", "step"), strict=True):
         twins = Replicas((f"experiment=bocquet_sakov_{shape}",), 1, 1906, 400)
-        config = twins.problem.config
+        config = twins.problem.settings.to_config()
         wave = Wave(**config["data"]["varying"]["forcing"])
         truth = 8 + torch.tensor([wave.at(k) for k in range(twins.rows)])
         runs = {"EnKF-N": enks(0), "EnKS-N, lag 50": enks(50), "IEnKS-N": config["smoother"]}

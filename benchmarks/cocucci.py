@@ -15,13 +15,13 @@ import matplotlib.pyplot as plt
 import torch
 from torch import Tensor
 
+from benchmarks.common import train_settings
 from surrogate.cli.config import configure
-from surrogate.cli.problem import Problem, pose
 from surrogate.data.twin.experiment import attractor_states
 from surrogate.data.twin.noise import TruthNoise
 from surrogate.learning.online.recursion import Recursion, Settings
+from surrogate.model.problem import Problem, pose
 from surrogate.registry import build
-from surrogate.runs.surrogate import estep_of
 from surrogate.statespace.linalg import normal
 from surrogate.statespace.record import Row
 
@@ -49,7 +49,7 @@ def band(matrices: Tensor, *distances: int) -> Tensor:
 
 def posed(*overrides: str) -> Problem:
     """The experiment's first guess. Its own twin is cut short, and only sets the standardization."""
-    return pose(configure("train", [*overrides, "data.steps=100"]))
+    return pose(train_settings([*overrides, "data.steps=100"]))
 
 
 @cache
@@ -73,15 +73,13 @@ def twins(experiment: str, seeds: int, steps: int | None = None) -> tuple[Tensor
 
 def replicated(problem: Problem, values: Tensor) -> tuple[Recursion, list[Row]]:
     """Online EM with a Q and an R for each of the records, in the precision that training would choose."""
-    space, scaling = copy.deepcopy(problem.model._space), problem.model._blueprint.observed_scaling
+    space, scaling = copy.deepcopy(problem.model.space), problem.model.blueprint.observed_scaling
     space.to(torch.float32 if space.size >= 32 else torch.float64)
     for weight in [*space.model_error.parameters(), *space.obs_error.parameters()]:
         if weight.requires_grad:
             weight.data = weight.data.repeat(values.shape[1], 1)
-    keys = {
-        key: value for key, value in problem.config["method"].items() if key not in ("name", "iterations")
-    }
-    filter = estep_of(problem.model, problem.record).filter
+    keys = {key: value for key, value in problem.settings.method.items() if key not in ("name", "iterations")}
+    filter = problem.model.estep(problem.record).filter
     values = scaling.standardize(values)[:, :, None].to(space.initial_mean)
     rows = [Row(row, row.isfinite(), min(k, 1.0)) for k, row in enumerate(values)]
     return Recursion(space, filter, torch.Generator().manual_seed(1), Settings(**keys)), rows
@@ -90,7 +88,7 @@ def replicated(problem: Problem, values: Tensor) -> tuple[Recursion, list[Row]]:
 def estimate(experiment: str, overrides: Sequence[str], seeds: int, steps: int | None = None) -> Estimates:
     problem = posed(f"experiment=cocucci_{experiment}", *overrides)
     recursion, rows = replicated(problem, twins(experiment, seeds, steps)[0])
-    space, scaling = recursion.model, problem.model._blueprint.state_scaling
+    space, scaling = recursion.model, problem.model.blueprint.state_scaling
 
     def both() -> Tensor:
         return torch.stack(

@@ -10,18 +10,21 @@ from typing import Any
 import torch
 
 from surrogate.cli.config import configure
-from surrogate.cli.problem import Problem, pose
 from surrogate.evaluation.scores.skill import ReferenceForecasts
-from surrogate.jobs.machine import choose_machine
-from surrogate.jobs.training import learner_for
+from surrogate.learning.fitting import Fitter
 from surrogate.learning.learner import Learner
+from surrogate.model.problem import Problem, pose
+from surrogate.model.settings import Settings
+
+
+def train_settings(overrides: Iterable[str]) -> Settings:
+    return Settings.from_config(configure("train", overrides))
 
 
 def prepare(overrides: Iterable[str]) -> tuple[Problem, Learner]:
     """A problem and its learner as ``train.py`` makes them, without a run folder."""
-    problem = pose(configure("train", overrides))
-    choose_machine().set_precision(problem.model._space)
-    return problem, learner_for(problem)
+    problem = pose(train_settings(overrides))
+    return problem, Fitter(problem).learner
 
 
 def learn(overrides: Iterable[str]) -> tuple[Problem, Learner]:
@@ -36,12 +39,12 @@ _references: dict[str, ReferenceForecasts] = {}
 
 def horizon(problem: Problem) -> float:
     """π½ from states that have nothing to do with the twin's. For L05III, 500 would leave an error of 0.04."""
-    key = f"{problem.config['model']} {problem.model.interval}"
+    key = f"{problem.settings.model} {problem.model.interval}"
     if key not in _references:
-        assert problem.model._system is not None
+        assert problem.model.system is not None
         generator = torch.Generator().manual_seed(2**31 - 1)
-        count = 2000 if problem.config["model"]["name"] == "l05iii" else 500
-        _references[key] = ReferenceForecasts(problem.model._system, problem.model.interval, generator, count)
+        count = 2000 if problem.settings.model["name"] == "l05iii" else 500
+        _references[key] = ReferenceForecasts(problem.model.system, problem.model.interval, generator, count)
     return _references[key].horizon(problem.model.step) or float("inf")
 
 

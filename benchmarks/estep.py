@@ -13,8 +13,7 @@ from threadpoolctl import threadpool_limits
 from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.common import prepare, print_table, seconds
-from surrogate.cli.problem import Problem
-from surrogate.jobs.monitor import state_rmse
+from surrogate.model.problem import Problem
 
 MEMBERS, LAG, STEPS, DAPPER_STEPS, ROUNDS = 41, 4, 5000, 1000, 7
 PASSES = 5
@@ -30,10 +29,10 @@ def dapper_enks(problem: Problem, statistics: bool) -> tuple[float, float]:
         import dapper.tools.progressbar
         from dapper.mods import Lorenz96
     dapper.tools.progressbar.disable_progbar = True
-    assert problem.truth is not None
+    assert problem.data.truth is not None
     truth, values = (
-        problem.truth.numpy()[: DAPPER_STEPS + 1],
-        problem.observations.values[1 : DAPPER_STEPS + 1],
+        problem.data.truth.numpy()[: DAPPER_STEPS + 1],
+        problem.data.observations.values[1 : DAPPER_STEPS + 1],
     )
     sensors = dapper.mods.partial_Id_Obs(40, np.arange(40)) | {"noise": 1}
     chronology = dapper.mods.Chronology(0.05, dko=1, Ko=DAPPER_STEPS - 1, BurnIn=5)
@@ -64,7 +63,7 @@ def main() -> None:
 
     one_pass()
     with FlopCounterMode(display=False) as counter:
-        rmse = state_rmse(problem, one_pass().mean)
+        rmse = problem.state_rmse(one_pass().mean)
     # In turns, so that a slow spell of the machine meets all three.
     rounds = [
         (

@@ -29,8 +29,11 @@ def dapper_ienks(**settings: Any) -> tuple[float, float, float]:
         from dapper.mods import Lorenz96
     dapper.tools.progressbar.disable_progbar = True
     dapper.set_seed(1)
-    assert ONE.problem.truth is not None
-    truth, values = ONE.problem.truth.numpy()[: ONE.rows], ONE.problem.observations.values[1 : ONE.rows]
+    assert ONE.problem.data.truth is not None
+    truth, values = (
+        ONE.problem.data.truth.numpy()[: ONE.rows],
+        ONE.problem.data.observations.values[1 : ONE.rows],
+    )
     system = dapper.mods.HiddenMarkovModel(
         {"M": 40, "model": Lorenz96.step, "noise": 0},
         dapper.mods.partial_Id_Obs(40, np.arange(40)) | {"noise": 1},

@@ -15,14 +15,12 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks.common import horizon, learn, prepare, print_table
-from surrogate.cli.opening import subject_of
-from surrogate.cli.problem import Problem
 from surrogate.data.twin.experiment import attractor_states
 from surrogate.dynamics.systems.lorenz import StochasticLorenz96, TwoScaleLorenz, powers
-from surrogate.evaluation.profiles import draw_profile, knobs, profile
+from surrogate.evaluation.profiles import draw_profile, profile, profiled_parameters
 from surrogate.evaluation.report.drawing import INK, png
 from surrogate.learning.learner import Learner
-from surrogate.runs.surrogate import settle_walks
+from surrogate.model.problem import Problem
 from surrogate.statespace.random_walk import RandomWalkModel
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
@@ -35,7 +33,7 @@ def runs(keys: str, seeds: int) -> Iterator[tuple[Problem, Learner, float]]:
     for seed in range(seeds):
         start = time.process_time()
         problem, learner = learn([*keys.split(), f"seed={seed}"])
-        settle_walks(problem.model, learner.reconstruct, problem.training)
+        problem.model.space.calibrate_walks(learner.reconstruct(problem.training).mean.clone)
         yield problem, learner, time.process_time() - start
 
 
@@ -71,14 +69,14 @@ def surface(seeds: int) -> None:
         found.append([problem.model.Q[0, 0].item(), problem.model.R[0, 0].item(), best - true])
         if len(found) == 1:
             ranges = {"sigma_q": (0.85, 1.15), "sigma_r": (0.6, 0.9)}
-            values = profile(subject_of(problem.model), learner.estep, ranges, 0)
+            values = profile(problem.model, learner.estep, ranges, 0)
             (FIGURES / "pulido_profile.png").write_bytes(png(draw_profile, values))
     print_table(["4.1", "α_Q", "α_R", "log-likelihood above the truth's"], [["peak", *summary(found)]])
     print("Each seed:", np.round(found, 3).tolist())
 
 
 def closure_of(problem: Problem) -> list[float]:
-    space = problem.model._space
+    space = problem.model.space
     assert isinstance(space, RandomWalkModel)
     walks = [std / problem.model.interval**0.5 for std in space.walks().values()]
     return torch.cat(
@@ -119,8 +117,8 @@ def other_spread(seeds: int) -> None:
 
 def _lead(problem: Problem, learner: Learner) -> float:
     """The log-likelihood that the model loses with the published σ in place of its own."""
-    space = copy.deepcopy(problem.model._space)
-    known = knobs(space, subject_of(problem.model))
+    space = copy.deepcopy(problem.model.space)
+    known = profiled_parameters(space, problem.model)
     for name, value in zip(("forcing", "closure_0", "closure_1"), (0.60, 0.094, 0.0096), strict=True):
         known[f"walk_{name}"].entries.add_(known[f"walk_{name}"].change(value))
     own, other = (learner.estep.run_seamless(model, learner.generator()) for model in (learner.model, space))
@@ -131,9 +129,9 @@ def _lead(problem: Problem, learner: Learner) -> float:
 def draw_closure(figure: Figure, problem: Problem) -> None:
     """Figure 9: the forcing against x, in the two-scale system and in free runs of the stochastic closure."""
     system, space, scaling = (
-        problem.model._system,
-        problem.model._space,
-        problem.model._blueprint.state_scaling,
+        problem.model.system,
+        problem.model.space,
+        problem.model.blueprint.state_scaling,
     )
     assert isinstance(system, TwoScaleLorenz)
     assert isinstance(space, RandomWalkModel)

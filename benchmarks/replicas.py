@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from benchmarks.common import train_settings
 from surrogate.assimilation.smoothers.base import Request
 from surrogate.assimilation.variational.spinup import SpunUp
-from surrogate.cli.config import configure
-from surrogate.cli.problem import Problem, pose
+from surrogate.model.problem import Problem, pose
 from surrogate.registry import build
 from surrogate.statespace.augmented import Augmented
 
@@ -55,7 +55,7 @@ class Replicas:
     def run(self, smoother: Section, **filter: Any) -> Outcome:
         """In float32 but for a bundle, with the experiment's filter unless ``filter`` says otherwise."""
         problem, generator = self.problem, torch.Generator().manual_seed(1)
-        config, model = problem.config, copy.deepcopy(problem.model._space)
+        config, model = problem.settings.to_config(), copy.deepcopy(problem.model.space)
         model.to(torch.float64 if smoother.get("variant") == "bundle" else torch.float32)
         if config["method"]["name"] == "augmented":
             model = Augmented(model, config["method"]["spread"])
@@ -69,8 +69,8 @@ class Replicas:
             ensemble = analysis.start(model, self.count, generator)
             result = method.smooth(model, analysis, window, ensemble, generator, Request())
         seconds = time.process_time() - start
-        assert problem.truth is not None
-        truth, scaling = problem.truth[window.positions], problem.model._blueprint.state_scaling
+        assert problem.data.truth is not None
+        truth, scaling = problem.data.truth[window.positions], problem.model.blueprint.state_scaling
         filtered, smoothed = (
             (scaling.restore(mean[..., : truth.shape[-1]].double()) - truth).square().mean(-1).sqrt()
             for mean in (result.filter_mean, result.mean)
@@ -84,4 +84,4 @@ class Replicas:
 
 @lru_cache(maxsize=2)
 def _pose(overrides: tuple[str, ...]) -> Problem:
-    return pose(configure("train", overrides))
+    return pose(train_settings(overrides))

@@ -20,7 +20,6 @@ from benchmarks.common import horizon, learn, prepare, print_table
 from surrogate.data.twin.experiment import attractor_states
 from surrogate.evaluation.scores.skill import ReferenceForecasts
 from surrogate.learning.em.learner import EM
-from surrogate.runs.surrogate import analysis_of
 
 Rows = Iterator[tuple[str, Any]]
 
@@ -78,10 +77,10 @@ def dapper(sites: int = 400, steps: int = 400, burn_in: int = 100) -> Rows:
         "model_error.std=0",
     ]
     problem, learner = prepare([*twin, "filter=letkf", *tuning])
-    assert problem.truth is not None
-    space, scaling, truth = learner.model, problem.model._blueprint.state_scaling, problem.truth.numpy()
+    assert problem.data.truth is not None
+    space, scaling, truth = learner.model, problem.model.blueprint.state_scaling, problem.data.truth.numpy()
     generator, filter = learner.generator(), learner.estep.filter
-    first = problem.truth[0] + 0.3 * torch.randn(1, 7, sites, generator=generator, dtype=torch.float64)
+    first = problem.data.truth[0] + 0.3 * torch.randn(1, 7, sites, generator=generator, dtype=torch.float64)
     rows = problem.record.window([(0, steps + 1)], space.initial_mean).rows()[1:]
     start = time.process_time()
     with torch.no_grad():
@@ -98,7 +97,7 @@ def dapper(sites: int = 400, steps: int = 400, burn_in: int = 100) -> Rows:
     )
     method = LETKF(N=7, rot=True, infl=1.04, loc_rad=4)
     start = time.process_time()
-    method.assimilate(system, truth, np.asarray(problem.observations.values)[1:], liveplots=False)
+    method.assimilate(system, truth, np.asarray(problem.data.observations.values)[1:], liveplots=False)
     theirs = time.process_time() - start
     for name, seconds, mean in [
         ("this package", ours, scaling.restore(torch.cat(means)).numpy()),
@@ -125,7 +124,7 @@ def _largest_exponent(step: Callable[[torch.Tensor], torch.Tensor], x: torch.Ten
 def flame(steps: int = 100_000) -> Rows:
     with torch.enable_grad():
         problem, _ = learn(["experiment=ks"])
-    model, system = problem.model, problem.model._system
+    model, system = problem.model, problem.model.system
     assert system is not None
     states, dt = attractor_states(system, 32, torch.Generator().manual_seed(1)), model.interval
     reference = _largest_exponent(lambda x: system.advance(x, dt, 1), states, steps // 8) / dt
@@ -154,7 +153,7 @@ def fill(path: str) -> Rows:
     with tempfile.TemporaryDirectory() as folder:
         shown.to_netcdf(f"{folder}/gaps.nc")
         problem, learner = learn([f"data.path={folder}/gaps.nc"])
-        found = analysis_of(problem.model, problem.observations, learner.reconstruct(problem.record))
+        found = problem.model.analysis(problem.data.observations, learner.reconstruct(problem.record))
     yield "Seconds to learn and fill", time.process_time() - start
     in_time = shown.interpolate_na("time").values
     hidden = np.isnan(shown.values) & np.isfinite(in_time)

@@ -12,7 +12,7 @@ STEPS = 120
 def main() -> None:
     torch.set_num_threads(1)
     problem, _ = learn(["model=l96", "data.density=0.5"])
-    model, system = problem.model, problem.model._system
+    model, system = problem.model, problem.model.system
     assert system is not None and system.lyapunov_time is not None
     reference = ReferenceForecasts(system, model.interval, torch.Generator().manual_seed(2**31 - 1))
     truth = torch.stack([reference.at(lead)[0] for lead in range(STEPS)])
@@ -21,7 +21,7 @@ def main() -> None:
         for _ in range(STEPS - 1):
             forecast.append(model.step(forecast[-1]))
     panels = {
-        "What it learns from: noisy observations of half the sites": problem.observations.values[:STEPS],
+        "What it learns from: noisy observations of half the sites": problem.data.observations.values[:STEPS],
         "Lorenz-96, from a new state": truth.numpy(),
         "The surrogate, from the same state": torch.stack(forecast).numpy(),
     }

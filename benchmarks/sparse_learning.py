@@ -7,7 +7,6 @@ from typing import Any
 import torch
 
 from benchmarks.common import horizon, learn, print_table
-from surrogate.jobs.monitor import noise_level, state_rmse
 
 SMOOTHERS = {
     "EnRTS": ["smoother=enrts"],
@@ -20,10 +19,10 @@ def rows(density: float, seed: int) -> Iterator[list[Any]]:
     for name, smoother in SMOOTHERS.items():
         start = time.process_time()
         problem, learner = learn([*SETUP, *smoother, f"data.density={density}", f"seed={seed}"])
-        seconds, scale = time.process_time() - start, problem.model._blueprint.state_scaling.scale
+        seconds = time.process_time() - start
         assert learner.posterior is not None
-        scores = horizon(problem), state_rmse(problem, learner.posterior.mean)
-        yield [density, seed, name, *scores, noise_level(learner.model.model_error, scale), round(seconds)]
+        scores = horizon(problem), problem.state_rmse(learner.posterior.mean)
+        yield [density, seed, name, *scores, problem.model.noise_levels()["sigma_q"], round(seconds)]
 
 
 def main() -> None:

@@ -98,7 +98,7 @@ def main() -> None:
             elapsed += time.perf_counter() - start
             reached = min(reached, elapsed if horizon(problem) >= TARGET else reached)
         rows.append((seed, reached, elapsed, horizon(problem)))
-    direct = direct_seconds(torch.from_numpy(problem.observations.values), threads)
+    direct = direct_seconds(torch.from_numpy(problem.data.observations.values), threads)
     print(f"Direct implementation, {ITERATIONS} iterations: {direct:.0f} s\n")
     header = ["Seed", f"Seconds to π½ ≥ {TARGET}", "Seconds to convergence", "Final π½", "Times sooner"]
     print_table(header, [(*row, direct / row[1]) for row in rows])

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks.common import learn, prepare, print_table
-from surrogate.cli.problem import Problem
 from surrogate.dynamics.systems.shallow_water import LENGTH, ShallowWater
 from surrogate.learning.learner import Learner
+from surrogate.model.problem import Problem
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 SEEDS = range(8)
@@ -51,7 +51,7 @@ def field_of(learner: Learner) -> Tensor:
 
 def field_errors(problem: Problem, learner: Learner) -> Tensor:
     """Learn to the end. The field's RMSE before each iteration and after the last, over the first guess's."""
-    system, fields = problem.model._system, [field_of(learner)]
+    system, fields = problem.model.system, [field_of(learner)]
     assert isinstance(system, ShallowWater)
     while not learner.finished:
         learner.advance()
@@ -65,7 +65,7 @@ def trajectory_errors(problem: Problem, learner: Learner) -> Tensor:
 
     It is measured from the nearest that the model's grid can come to the truth, which no method can beat.
     """
-    plan, system, truth = problem.model._blueprint, problem.model._system, problem.truth
+    plan, system, truth = problem.model.blueprint, problem.model.system, problem.data.truth
     assert isinstance(system, ShallowWater) and truth is not None and isinstance(plan.operator, Tensor)
     states = plan.state_scaling.restore(learner.reconstruct(problem.record).mean.double())[:-1]
     windows, fields = learner.results()["windows"], []
@@ -99,7 +99,7 @@ def case_1() -> None:
             progress.fill_between(range(len(medians)), *errors.aminmax(dim=0), alpha=0.12)
             profile.plot(places, field_of(runs[0][1]) / 1e6)
     problem, learner = prepare([EM])
-    profile.plot(places, problem.model._system.get_parameter("variance") / 1e6, "k--", label="truth")  # type: ignore[union-attr]
+    profile.plot(places, problem.model.system.get_parameter("variance") / 1e6, "k--", label="truth")  # type: ignore[union-attr]
     profile.plot(places, field_of(learner) / 1e6, "k:", label="first guess")
     progress.set(xlabel="iteration", ylabel="error over the first guess's", ylim=(0, None))
     profile.set(xlabel="x (km)", ylabel="a (km²/s), seed 0", ylim=(0, None))

@@ -1,4 +1,4 @@
-"""The notebook's way in. What only some calls need, such as Lightning or matplotlib, is imported by them."""
+"""The notebook's way in. What only some calls need, such as matplotlib, is imported by them."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -7,13 +7,19 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
-from surrogate.data.observations import Observations
+from surrogate.composition import compose, split_choices
 from surrogate.errors import InputError
+from surrogate.evaluation.forecast.ensembles import from_climate
+from surrogate.evaluation.forecast.run import forecast_run
+from surrogate.evaluation.options import generator_of
+from surrogate.jobs.request import with_stored
+from surrogate.jobs.terminal import console
+from surrogate.model.regridding import on_grid
+from surrogate.model.settings import Settings
+from surrogate.model.surrogate import Surrogate
 from surrogate.runs.export import export_step
 from surrogate.runs.folder import RunFolder
-from surrogate.runs.regridding import on_grid
-from surrogate.runs.storage import load_model
-from surrogate.runs.surrogate import Surrogate, analysis_of, estep_of, record_of
+from surrogate.runs.run import Run, StoredRun
 from surrogate.usercode import reference_to
 
 if TYPE_CHECKING:
@@ -31,25 +37,28 @@ class Model(Surrogate):
     keywords are those of ``read``. By default they are read as the run's own were.
     """
 
-    _folder: RunFolder
+    def __init__(self, run: Run) -> None:
+        super().__init__(run.model)
+        self._run = run
 
     @property
-    def folder(self) -> Path:
-        return self._folder.path
+    def folder(self) -> Path | None:
+        """The run folder. None for a model that was fitted with ``out=False``, until it is saved."""
+        return None if self._run.folder is None else self._run.folder.path
 
     @property
     def analysis(self) -> xr.Dataset:
         """The ``mean`` and ``spread`` of the state at each time of the run's record."""
-        if not (self._folder / "analysis.nc").exists():
-            raise InputError(
-                f"{self.folder} holds no analysis.nc, since its fit did not finish. Train it again."
-            )
-        return xr.load_dataset(self._folder / "analysis.nc")
+        return self._run.analysis()
 
     @property
     def metrics(self) -> dict[str, Any]:
         """What ``metrics.json`` holds."""
-        return self._folder.read_json("metrics.json")
+        return self._run.metrics()
+
+    def save(self, path: FilePath, *, overwrite: bool = False) -> None:
+        """Write a run folder that loads and resumes. A run that is there already stays, unless ``overwrite``."""
+        self._run.save(RunFolder(path), overwrite)
 
     def forecast(
         self,
@@ -66,22 +75,15 @@ class Model(Surrogate):
         ``mean``, ``spread`` and ``quantiles`` are of the true state; ``observed_mean``, ``observed_spread``
         and ``observed_quantiles`` are of future observations. ``series`` picks one of several to continue.
         """
-        from surrogate.cli.forecasting import look_ahead
-
-        newer = self._read(observations, reading)
-        return look_ahead(self, self._folder, newer, steps, members, series, seed).forecast
+        return forecast_run(self._run, self._run.read(observations, reading), steps, members, series, seed)[0]
 
     def reconstruct(self, observations: Any, *, seed: int = 0, **reading: Any) -> xr.Dataset:
         """The ``mean`` and ``spread`` of the state at each time of other observations, given all of them."""
-        from surrogate.cli.opening import generator_of, subject_of
-        from surrogate.evaluation.forecast.ensembles import from_climate
-
-        if (given := self._read(observations, reading)) is None:
+        model = self._run.model
+        if (given := self._run.read(observations, reading)) is None:
             return self.analysis
-        estep = estep_of(self, record_of(self, given))
-        return analysis_of(
-            self, given, estep.run_seamless(from_climate(subject_of(self)), generator_of(seed))
-        )
+        posterior = model.estep(model.record(given)).run_seamless(from_climate(model), generator_of(seed))
+        return model.analysis(given, posterior)
 
     def evaluate(
         self,
@@ -92,58 +94,52 @@ class Model(Surrogate):
         seed: int = 0,
         **reading: Any,
     ) -> dict[str, Any]:
-        """Do what ``evaluate.py`` does, report included, and return what ``evaluation.json`` holds."""
-        from surrogate.cli.evaluating import evaluate_run
+        """What ``evaluation.json`` holds. With a run folder, it and the report are written there."""
+        from surrogate.evaluation.run import evaluate_run
 
-        return evaluate_run(self, self._folder, self._read(observations, reading), steps, members, seed)
+        return evaluate_run(self._run, self._run.read(observations, reading), steps, members, seed)
 
     def plot(self, steps: int = 20, observations: Any = None, **reading: Any) -> "Figure":
         """A pyplot figure of the latest observations and their forecast: a fan chart, or maps on a grid."""
         from matplotlib import pyplot
 
-        from surrogate.cli.forecasting import look_ahead
         from surrogate.evaluation.forecast.fan_chart import draw_forecast
         from surrogate.evaluation.report.drawing import styled
 
-        outlook = look_ahead(self, self._folder, self._read(observations, reading), steps)
+        forecast, past = forecast_run(self._run, self._run.read(observations, reading), steps)
         with styled():
             figure = pyplot.figure(layout="constrained")
-            draw_forecast(figure, outlook.forecast, outlook.past)
+            draw_forecast(figure, forecast, past)
         return figure
 
     def profile(self, *names: str, **ranges: tuple[float, float]) -> xr.DataArray:
         """The log-likelihood along one or two parameters, less the model's, as ``evaluate.py profile=``."""
-        from surrogate.cli.likelihoods import profile_run
+        from surrogate.evaluation.profiles import profile_run
 
-        return profile_run(self, self._folder, dict.fromkeys(names) | ranges)
+        return profile_run(self._run, dict.fromkeys(names) | ranges)
 
     def on_grid(self, shape: int | Sequence[int]) -> Surrogate:
         """A convolutional surrogate on another number of cells of the same spacing: its step, Q and R."""
-        return on_grid(self, shape)
+        return Surrogate(on_grid(self._run.model, shape))
 
     def export(self, path: FilePath) -> None:
         """Write ``step`` to a ``.pt2`` or ``.onnx`` file, which runs without this package."""
-        export_step(self, Path(path).expanduser())
+        export_step(self._run.model, Path(path).expanduser())
 
     def online(self, saved: FilePath | None = None, /, **settings: Any) -> "Online":
         """Go on estimating the state, Q and R one observation at a time; ``saved`` resumes a ``save``."""
         from surrogate.online import online_of
 
-        return online_of(self, self._folder, saved, settings)
-
-    def _read(self, observations: Any, reading: dict[str, Any]) -> Observations | None:
-        from surrogate.cli.opening import other_observations
-
-        return other_observations(self, self._folder, observations, reading)
+        return online_of(self._run, saved, settings)
 
 
 def load(run: FilePath, code: Any = None) -> Model:
     """The model of a run folder. If it uses your own class or function, give that or its file as ``code``."""
     folder = RunFolder.existing(run)
     trusted = [] if code is None else code if isinstance(code, list | tuple) else [code]
-    model = load_model(folder / "model.pt", Model, trusted)
-    model._folder = RunFolder(folder.path.absolute())  # A notebook may change its directory later.
-    return model
+    return Model(
+        StoredRun(RunFolder(folder.path.absolute()), trusted)
+    )  # A notebook may change its directory.
 
 
 def fit(observations: Any = None, /, *, quiet: bool = False, **settings: Any) -> Model:
@@ -151,11 +147,9 @@ def fit(observations: Any = None, /, *, quiet: bool = False, **settings: Any) ->
 
     Settings are the command line's keys, with sections as dictionaries or as dotted keys:
     ``fit(frame, dynamics="linear", data={"holdout": 0}, smoother={"name": "enks", "lag": 8})``.
+    With ``out=False`` it works in memory and writes nothing; ``Model.save`` makes the run folder later.
     """
-    from surrogate.cli import console
-    from surrogate.cli.config import configure
-    from surrogate.cli.problem import code_files
-    from surrogate.jobs.training import train
+    from surrogate.jobs.training import run_job
 
     values = _dotted(settings)
     if observations is not None and values.get("data.path") is not None:
@@ -164,9 +158,9 @@ def fit(observations: Any = None, /, *, quiet: bool = False, **settings: Any) ->
     if all(isinstance(source, str | os.PathLike) for source in sources):
         values["data.path"], observations = observations, None
     code = [value for value in values.values() if _is_code(value)]
-    config = configure("train", values={key: _plain(value) for key, value in values.items()})
-    folder = train(config, console(quiet), observations, code)
-    return load(folder.path, [*code, *code_files(config)])
+    values = {key: _plain(value) for key, value in values.items()}
+    config = with_stored(compose(values), *split_choices(values))
+    return Model(run_job(Settings.from_config(config), console(quiet), observations, code))
 
 
 def _dotted(settings: Mapping[str, Any]) -> dict[str, Any]:

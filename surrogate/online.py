@@ -5,7 +5,7 @@ import hashlib
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -14,16 +14,16 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from surrogate.cli.opening import subject_of
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import DivergenceError, InputError
 from surrogate.evaluation.forecast.ensembles import from_climate
 from surrogate.learning.online.recursion import Recursion, Settings
 from surrogate.learning.online.statistics import learned_errors
+from surrogate.model.fitted import FittedModel
 from surrogate.registry import Natural, call, checked, suggest
 from surrogate.runs.folder import RunFolder
+from surrogate.runs.run import Run
 from surrogate.runs.storage import load_plain, refusing_damage, save_plain
-from surrogate.runs.surrogate import Surrogate
 from surrogate.statespace.record import Row
 
 Learned = Literal["Q", "R"]
@@ -36,30 +36,30 @@ class Online:
     """Online EM in the user's units, as ``Model.online`` returns it. The model itself is left as it is."""
 
     def __init__(
-        self, model: Surrogate, learn: list[Learned], weight: Natural, seed: Natural, settings: Settings
+        self, model: FittedModel, learn: list[Learned], weight: Natural, seed: Natural, settings: Settings
     ) -> None:
-        self._model, self._origin = copy.deepcopy(model).requires_grad_(False), _fingerprint(model)
+        self._model, self._origin = copy.deepcopy(replace(model)), _fingerprint(model)
+        self._model.space.requires_grad_(False)
         self._options = {"learn": learn, "weight": weight, "seed": seed, **asdict(settings)}
-        subject = subject_of(self._model)
         # A learned first state is that of the training record. New data may begin anywhere in the climate.
-        space = from_climate(subject)
+        space = from_climate(self._model)
         for name in learn:
             getattr(space, _SECTIONS[name]).requires_grad_(True)
         if "Q" in learn and space.model_error.is_zero:
             raise InputError("This model has Q = 0, from where EM cannot move. Leave Q out of learn.")
         generator = torch.Generator(device="cpu").manual_seed(seed)
-        self._recursion = Recursion(space, subject.filter, generator, settings)
+        self._recursion = Recursion(space, self._model.filter, generator, settings)
         self._recursion.counts = dict.fromkeys(learned_errors(space), max(weight, 1))
         self._inputs: Tensor | None = None
 
     @property
     def Q(self) -> Tensor:
         """The present estimate, in the units of the model's ``Q``."""
-        return self._latest("model_error", self._model._blueprint.state_scaling)
+        return self._latest("model_error", self._model.blueprint.state_scaling)
 
     @property
     def R(self) -> Tensor:
-        return self._latest("obs_error", self._model._blueprint.observed_scaling)
+        return self._latest("obs_error", self._model.blueprint.observed_scaling)
 
     @property
     def mean(self) -> Tensor:
@@ -119,7 +119,7 @@ class Online:
 
     def _latest(self, name: str, scaling: Scaling) -> Tensor:
         """The filter's own covariance is renewed only every few rows, and looking must not change when."""
-        error, size = copy.deepcopy(getattr(self._model._space, name)), len(scaling.scale)
+        error, size = copy.deepcopy(getattr(self._model.space, name)), len(scaling.scale)
         if name in self._recursion.errors:
             self._recursion.maximize(name, error)
         return scaling.restore_covariance(error.dense().detach()[:size, :size])
@@ -127,12 +127,12 @@ class Online:
     def _moments(self) -> tuple[Tensor, Tensor]:
         if self._recursion.ensemble is None:
             raise InputError("There is no estimate of the state yet. Give an observation to update() first.")
-        scaling = self._model._blueprint.state_scaling
+        scaling = self._model.blueprint.state_scaling
         members = self._recursion.ensemble[0, :, : len(scaling.scale)].double()
         return scaling.restore_moments(members.mean(0), members.var(0))
 
     def _standardized(self, values: Any) -> Tensor:
-        plan = self._model._blueprint
+        plan = self._model.blueprint
         size = plan.observed_layout.size
         vector = _numbers(
             _in_order(values, plan.observed_layout.names) if hasattr(values, "keys") else values
@@ -147,21 +147,21 @@ class Online:
             raise InputError(
                 f"{plan.observed_layout.names[entry]} = {vector[entry]:g} {problem}. Pass NaN if missing."
             )
-        return self._model._inside(plan.observed_scaling.standardize(vector))[None, None]
+        return plan.observed_scaling.standardize(vector).to(self._model.like)[None, None]
 
     def _rows(self, values: Tensor, inputs: Any, gap: float) -> list[Row]:
         """Empty rows lead up to the observation, so that no step is much longer than the model's interval."""
         count, mask = max(1, math.ceil(gap - 0.25)), ~values.isnan()
-        ends: list[Tensor | None] = [self._model._ends(None, None)] * count if inputs is None else []
+        ends: list[Tensor | None] = [self._model.ends(None, None)] * count if inputs is None else []
         if inputs is not None:
             now = _numbers(inputs)
             if not now.isfinite().all():
                 raise InputError("Known inputs cannot be missing or infinite. Give a number for each.")
-            self._model._ends(now, None)  # Checks their number.
+            self._model.ends(now, None)  # Checks their number.
             start = now if self._inputs is None else self._inputs
             path = [start.lerp(now, k / count) for k in range(count + 1)]
             ends = [
-                self._model._ends(a[None, None], b[None, None]) for a, b in zip(path, path[1:], strict=False)
+                self._model.ends(a[None, None], b[None, None]) for a, b in zip(path, path[1:], strict=False)
             ]
         return [
             Row(values.nan_to_num() * (k == count), mask & (k == count), gap / count, end)
@@ -169,21 +169,19 @@ class Online:
         ]
 
 
-def online_of(
-    model: Surrogate, folder: RunFolder, saved: str | os.PathLike[str] | None, given: Mapping[str, Any]
-) -> Online:
+def online_of(run: Run, saved: str | os.PathLike[str] | None, given: Mapping[str, Any]) -> Online:
     """With the run's own settings, or those of a saved state, except for the ``given`` ones."""
     if saved is not None:
-        return _restored(model, Path(saved).expanduser(), given)
-    config, own = folder.config(), asdict(Settings())
-    if config["method"]["name"] == "online_em":
-        own = {key: config["method"][key] for key in own}
-    learn = [name for name, section in _SECTIONS.items() if config[section]["learn"]]
-    weight = folder.read_json("metrics.json")["training_rows"]
-    return _built(model, {"learn": learn, "weight": weight, "seed": config["seed"], **own}, given)
+        return _restored(run.model, Path(saved).expanduser(), given)
+    settings, own = run.settings, asdict(Settings())
+    if settings.method.name == "online_em":
+        own = {key: settings.method.get(key, value) for key, value in own.items()}
+    learn = [name for name, section in _SECTIONS.items() if getattr(settings, section).learn]
+    weight = run.metrics()["training_rows"]
+    return _built(run.model, {"learn": learn, "weight": weight, "seed": settings.seed, **own}, given)
 
 
-def _built(model: Surrogate, defaults: dict[str, Any], given: Mapping[str, Any]) -> Online:
+def _built(model: FittedModel, defaults: dict[str, Any], given: Mapping[str, Any]) -> Online:
     for key in given.keys() - defaults.keys():
         raise InputError(f"online() has no setting {key}. {suggest(key, defaults)}")
     options = {**defaults, **given}
@@ -192,7 +190,7 @@ def _built(model: Surrogate, defaults: dict[str, Any], given: Mapping[str, Any])
     return call(Online, "online", options, model=model, settings=settings)
 
 
-def _restored(model: Surrogate, path: Path, given: Mapping[str, Any]) -> Online:
+def _restored(model: FittedModel, path: Path, given: Mapping[str, Any]) -> Online:
     if not path.is_file():
         raise InputError(f"{path} is not a file. Name one that save() wrote, or none to begin afresh.")
     for key in given.keys() - {"decay", "memory"}:
@@ -223,8 +221,8 @@ def _numbers(values: Any) -> Tensor:
         raise InputError(f"update() takes numbers, with NaN for what is missing ({error}).") from None
 
 
-def _fingerprint(model: Surrogate) -> str:
-    plan, digest = model._blueprint, hashlib.sha256()
-    for part in [*model._space.state_dict().values(), plan.state_scaling.offset, plan.state_scaling.scale]:
+def _fingerprint(model: FittedModel) -> str:
+    plan, digest = model.blueprint, hashlib.sha256()
+    for part in [*model.space.state_dict().values(), plan.state_scaling.offset, plan.state_scaling.scale]:
         digest.update(part.detach().cpu().double().numpy().tobytes())
     return digest.hexdigest()

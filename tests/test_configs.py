@@ -11,8 +11,8 @@ import pytest
 import yaml
 from scipy.integrate import solve_ivp
 
-from surrogate.cli.config import assign, configure
-from surrogate.cli.usage import CONF, GROUPS, choices
+from surrogate.cli.config import configure
+from surrogate.composition import CONF, GROUPS, assign, choices, compose
 from surrogate.evaluation.scores.lyapunov import LyapunovSettings
 from surrogate.evaluation.scores.skill import ReferenceForecasts
 from surrogate.registry import lookup
@@ -23,9 +23,13 @@ PARTS = [(group, name) for group in GROUPS if group != "experiment" for name in 
 
 
 def configure_short(command, overrides=(), values=None):
-    """The same job with few rows and iterations. A large grid stays large enough to be localized."""
     config = configure(command, overrides, values)
-    if command != "train" or config["resume"]:
+    return shortened(config) if command == "train" else config
+
+
+def shortened(config):
+    """The same job with few rows and iterations. A large grid stays large enough to be localized."""
+    if config["resume"]:
         return config
     limits = {"method.iterations": 2 if config["method"]["name"] != "em" else 1}
     if config.get("model") and not config["data"]["path"]:
@@ -46,6 +50,7 @@ def configure_short(command, overrides=(), values=None):
 def hurry(monkeypatch):
     """Shorten all training, and cut what no key sets: spin-ups, reference runs, profiles and rendering."""
     monkeypatch.setattr("surrogate.cli.config.configure", configure_short)
+    monkeypatch.setattr("surrogate.api.compose", lambda values: shortened(compose(values)))
     for name in ("l63", "l96", "l05iii", "l96_two_scale", "l96_stochastic", "l96_tracer", "l96_plane", "ks"):
         monkeypatch.setattr(lookup("model", name), "spinup", 0.5)
     horizon = ReferenceForecasts.horizon
@@ -80,6 +85,14 @@ def test_conf_holds_nothing_that_these_tests_miss():
 @pytest.mark.parametrize("command", ["train", "evaluate", "forecast"])
 def test_a_command_composes(command):
     assert configure(command, ["seed=3"])["seed"] == 3
+
+
+@pytest.mark.parametrize("group", GROUPS)
+def test_fit_composes_the_files_as_hydra_does(group):
+    others = {"experiment": {"filter": "etkf", "data.steps": 7}}.get(group, {})
+    for name in choices(group):
+        for values in ({group: name}, {group: name} | others)[: 1 + bool(others)]:
+            assert compose(values) == configure("train", [f"{key}={value}" for key, value in values.items()])
 
 
 @pytest.mark.parametrize("group, name", PARTS)

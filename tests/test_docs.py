@@ -18,7 +18,8 @@ import xarray as xr
 import yaml
 
 from surrogate import registry
-from surrogate.cli.config import configure, flatten
+from surrogate.cli.config import configure
+from surrogate.composition import flatten
 from tests.jobs.commands import succeed, write_table
 from tests.test_configs import hurry, write_pelts
 
@@ -146,8 +147,7 @@ def checkout(tmp_path, monkeypatch):
     """A folder that stands for the checkout, so that a page can add parts and leave nothing behind."""
     for folder in ("conf", "examples"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
-    for module in ("usage", "config"):
-        monkeypatch.setattr(sys.modules[f"surrogate.cli.{module}"], "CONF", tmp_path / "conf")
+    monkeypatch.setattr("surrogate.composition.CONF", tmp_path / "conf")
     monkeypatch.chdir(tmp_path)
     yield
     for key in [key for key, part in registry._parts.items() if part.__module__ == "from_the_manual"]:

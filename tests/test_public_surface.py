@@ -16,7 +16,7 @@ import pytest
 import yaml
 
 import surrogate
-from surrogate.cli.config import flatten
+from surrogate.composition import flatten
 from surrogate.online import Online
 
 ROOT = Path(__file__).parents[1]

@@ -5,13 +5,12 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from rich.console import Console
-
-from surrogate.cli.exits import plain_endings
+from surrogate.cli.exits import plain_exits
 from surrogate.cli.usage import usage
 from surrogate.errors import InputError
+from surrogate.jobs.terminal import console
 
-_MODULES = {"train": "jobs.training", "evaluate": "cli.evaluating", "forecast": "cli.forecasting"}
+_MODULES = {"train": "training", "evaluate": "evaluating", "forecast": "forecasting"}
 _SWEEP_FLAGS = ("-m", "--multirun")
 
 
@@ -27,17 +26,12 @@ def forecast() -> None:
     main("forecast", sys.argv[1:])
 
 
-def console(quiet: bool = False, stderr: bool = False) -> Console:
-    """Prints names from users' files as they are."""
-    return Console(markup=False, highlight=False, emoji=False, soft_wrap=True, quiet=quiet, stderr=stderr)
-
-
 def main(command: str, arguments: Sequence[str]) -> None:
     """Run a command. ``python -W default`` brings back the warnings of libraries."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # Not every terminal has σ and π.
-    with plain_endings(), warnings.catch_warnings():
+    with plain_exits(), warnings.catch_warnings():
         if not sys.warnoptions:
             warnings.simplefilter("ignore")
         if {"-h", "--help"} & set(arguments):
@@ -52,4 +46,4 @@ def main(command: str, arguments: Sequence[str]) -> None:
             from surrogate.cli.config import configure
 
             config = configure(command, arguments)
-            getattr(importlib.import_module(f"surrogate.{_MODULES[command]}"), command)(config, console())
+            getattr(importlib.import_module(f"surrogate.cli.{_MODULES[command]}"), command)(config, console())

@@ -33,7 +33,7 @@ def explain(error: BaseException) -> str | None:
 
 
 @contextmanager
-def plain_endings() -> Iterator[None]:
+def plain_exits() -> Iterator[None]:
     """Exit with 1 after an error, and with 128 + the signal's number after Ctrl-C or SIGTERM."""
     received: list[int] = []
     # Libraries can swallow an interruption, or hang on a lock that it left held. Every file is whole anyway.

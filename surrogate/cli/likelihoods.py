@@ -1,23 +1,19 @@
 """The keys ``profile`` and ``compare`` of the evaluation job."""
 
-from collections.abc import Mapping
 from typing import Any
 
-import xarray as xr
 from rich.console import Console
 from rich.table import Table
 
-from surrogate.cli.opening import named_folder, open_run, subject_of
+from surrogate.cli.runs import named_folder, open_run
+from surrogate.composition import Config
 from surrogate.errors import InputError
 from surrogate.evaluation.evidence import compare, comparison_table
-from surrogate.evaluation.profiles import draw_profile, peak, profile
-from surrogate.evaluation.report.drawing import png
-from surrogate.registry import Finite, Natural, checked
+from surrogate.evaluation.profiles import peak, profile_run
 from surrogate.runs.folder import RunFolder
-from surrogate.runs.surrogate import Surrogate, estep_of, record_of
 
 
-def weigh(config: Mapping[str, Any], console: Console) -> None:
+def profile_or_compare(config: Config, console: Console) -> None:
     if config["data"]["path"] is not None:
         raise InputError("profile and compare are of the data that the run was fitted to. Drop data.path.")
     if config["compare"] is not None:
@@ -27,28 +23,13 @@ def weigh(config: Mapping[str, Any], console: Console) -> None:
             table.add_row(*row)
         console.print(table)
     if config["profile"] is not None:
-        model, folder = open_run(config)
+        run = open_run(config)
         with console.status("Profiling"):
-            values = profile_run(model, folder, config["profile"], config["seed"])
+            values = profile_run(run, config["profile"], config["seed"])
         best = ", ".join(f"{name} = {value:.5g}" for name, value in peak(values).items())
-        console.print(f"The best point of the grid is {best}. See {folder / 'profile.png'} and profile.nc.")
-
-
-def profile_run(model: Surrogate, folder: RunFolder, wanted: Any, seed: int = 0) -> xr.DataArray:
-    """``wanted`` is a name, a list of names, or {name: [low, high]}."""
-    wanted = checked("profile", wanted, str | list[str] | dict[str, tuple[Finite, Finite] | None])
-    ranges = (
-        wanted if isinstance(wanted, dict) else dict.fromkeys([wanted] if isinstance(wanted, str) else wanted)
-    )
-    training = record_of(model, folder.observations()).head(folder.metrics()["training_rows"])
-    values = profile(subject_of(model), estep_of(model, training), ranges, checked("seed", seed, Natural))
-    peak(values)
-    with folder.locked():
-        with folder.writing("profile.png") as path:
-            path.write_bytes(png(draw_profile, values))
-        with folder.writing("profile.nc") as path:
-            values.rename("log_likelihood").to_netcdf(path)
-    return values
+        console.print(
+            f"The best point of the grid is {best}. See {run.folder / 'profile.png'} and profile.nc."
+        )
 
 
 def compare_runs(folder: RunFolder, others: Any) -> list[dict[str, Any]]:

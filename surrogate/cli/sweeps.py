@@ -15,10 +15,11 @@ from hydra.errors import HydraException
 from omegaconf.errors import OmegaConfBaseException
 from rich.console import Console
 
-from surrogate.cli import console as new_console
-from surrogate.cli.config import Config, configure, is_bare_path, own_hydra, parse_override, split_override
+from surrogate.cli.config import configure, is_bare_path, own_hydra, parse_override, split_override
 from surrogate.cli.exits import explain
+from surrogate.composition import Config
 from surrogate.errors import InputError, SurrogateError
+from surrogate.jobs.terminal import console as new_console
 from surrogate.runs.folder import RunFolder
 
 MAX_JOBS = 10_000
@@ -111,7 +112,7 @@ def _launch(configs: list[Config], folder: Path, for_hydra: list[str]) -> list[s
 
 def _run(configs: list[Config], quiet: bool, task: Any) -> str | None:
     """One job. Returns why it failed, if it did, so that the others go on."""
-    from surrogate.jobs.training import train
+    from surrogate.cli.training import train
 
     config = configs[task.job]
     try:

@@ -1,12 +1,9 @@
 """What ``--help`` prints. It imports nothing heavy."""
 
-import sys
 import textwrap
-from pathlib import Path
 
-_PACKAGE = Path(__file__).parents[1]
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-GROUPS = ("model", "dynamics", "method", "filter", "smoother", "experiment")
+from surrogate.composition import CONF, GROUPS, choices
+from surrogate.jobs.terminal import invocation
 
 _TRAIN = """\
 Learn how a system evolves from noisy, incomplete observations of it.
@@ -44,15 +41,6 @@ _OTHERS = {
 }
 
 
-def choices(group: str) -> list[str]:
-    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
-
-
-def invocation(command: str) -> str:
-    """How to start a command, in the way that this one was started."""
-    return f"python {command}.py" if Path(sys.argv[0]).stem in ("train", *_OTHERS) else f"surrogate-{command}"
-
-
 def usage(command: str) -> str:
     if command == "train":
         lists = (
@@ -62,5 +50,5 @@ def usage(command: str) -> str:
         )
         return _TRAIN.format(train=invocation(command), groups="\n".join(lists), conf=CONF)
     keys = textwrap.indent((CONF / f"{command}.yaml").read_text(encoding="utf-8").strip(), "  ")
-    opening = _OTHERS[command].format(**{command: invocation(command)})
-    return f"{opening}\n\nKeys and their defaults, given as key=value or section.key=value:\n{keys}"
+    summary = _OTHERS[command].format(**{command: invocation(command)})
+    return f"{summary}\n\nKeys and their defaults, given as key=value or section.key=value:\n{keys}"

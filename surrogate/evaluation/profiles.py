@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,9 +18,10 @@ from torch import Tensor
 from surrogate.assimilation.estep import EStep
 from surrogate.dynamics.parameters import Estimate
 from surrogate.errors import DivergenceError, InputError
-from surrogate.evaluation.report.drawing import BLUE, GREY, INK, text
-from surrogate.evaluation.subject import Subject
-from surrogate.registry import suggest
+from surrogate.evaluation.report.drawing import BLUE, GREY, INK, png, text
+from surrogate.model.fitted import FittedModel
+from surrogate.registry import Finite, Natural, checked, suggest
+from surrogate.runs.run import Run
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.model import StateSpaceModel
 
@@ -30,7 +32,7 @@ DROPS_95 = {1: 1.92, 2: 3.0}
 
 
 @dataclass(frozen=True)
-class Knob:
+class Parameter:
     """A number of a model in the user's units: start + slope · change, or start · exp(slope · change)."""
 
     entries: Tensor
@@ -48,9 +50,9 @@ class Knob:
         )
 
 
-def knobs(space: StateSpaceModel, subject: Subject) -> dict[str, Knob]:
+def profiled_parameters(space: StateSpaceModel, fitted: FittedModel) -> dict[str, Parameter]:
     """Physical parameters (``NAME_3`` for an entry), ``sigma_q``, ``sigma_r`` and ``walk_NAME``."""
-    found: dict[str, Knob] = {}
+    found: dict[str, Parameter] = {}
     walks, dynamics = space.walks(), space.variable_dynamics
     estimates = {part.name: part for part in dynamics.modules() if isinstance(part, Estimate)}
     for name, own in dynamics.physical_parameters().items():
@@ -59,20 +61,20 @@ def knobs(space: StateSpaceModel, subject: Subject) -> dict[str, Knob]:
         for i, label in enumerate([] if name in walks else _labels(name, own)):
             slope = 1.0 if estimate is None else float(estimate.scale.flatten()[i])
             positive = estimate is not None and estimate.positive
-            found[label] = Knob(stored.data.view(-1)[i], values.flatten()[i].item(), slope, positive)
+            found[label] = Parameter(stored.data.view(-1)[i], values.flatten()[i].item(), slope, positive)
     sizes = [
         pair for name, std in walks.items() for pair in zip(_labels(name, std), std.flatten(), strict=True)
     ]
-    for entry, (label, std) in zip(space.walk_log_variances(), sizes, strict=True):
-        found[f"walk_{label}"] = Knob(entry, std.item() / subject.interval**0.5, 0.5, True)
-    found["sigma_q"] = _level(space.variable_error, subject.state_scaling.scale)
-    found["sigma_r"] = _level(space.obs_error, subject.observed_scaling.scale)
-    return {name: knob for name, knob in found.items() if knob.start or not knob.positive}
+    for stored, (label, std) in zip(space.walk_log_variances(), sizes, strict=True):
+        found[f"walk_{label}"] = Parameter(stored, std.item() / fitted.interval**0.5, 0.5, True)
+    found["sigma_q"] = _level(space.variable_error, fitted.state_scaling.scale)
+    found["sigma_r"] = _level(space.obs_error, fitted.observed_scaling.scale)
+    return {name: entry for name, entry in found.items() if entry.start or not entry.positive}
 
 
 @torch.no_grad()
 def profile(
-    subject: Subject, estep: EStep, ranges: Mapping[str, tuple[float, float] | None], seed: int
+    fitted: FittedModel, estep: EStep, ranges: Mapping[str, tuple[float, float] | None], seed: int
 ) -> xr.DataArray:
     """The log-likelihood of the record on a grid, less the model's own; NaN where the filter diverges.
 
@@ -80,8 +82,8 @@ def profile(
     """
     if len(ranges) not in POINTS:
         raise InputError(f"profile takes one or two parameters, and {len(ranges)} are given.")
-    space = copy.deepcopy(subject.space)
-    known = knobs(space, subject)
+    space = copy.deepcopy(fitted.space)
+    known = profiled_parameters(space, fitted)
     for name, ends in ranges.items():
         if name not in known:
             raise InputError(f"profile: this model has no {name} to vary. {suggest(name, list(known)[:30])}")
@@ -100,10 +102,10 @@ def profile(
 
     own, axes = log_likelihood({}), {}
     for name, ends in ranges.items():
-        knob = known[name]
+        entry = known[name]
         if ends is None:
-            reach = _reach(lambda change, name=name: own - log_likelihood({name: change}), knob)  # type: ignore[misc]
-        low, high = (-reach, reach) if ends is None else map(knob.change, ends)
+            width = _half_width(lambda change, name=name: own - log_likelihood({name: change}), entry)  # type: ignore[misc]
+        low, high = (-width, width) if ends is None else map(entry.change, ends)
         axes[name] = np.linspace(low, high, POINTS[len(ranges)]).tolist()
     values = [
         log_likelihood(dict(zip(axes, at, strict=True))) - own for at in itertools.product(*axes.values())
@@ -113,6 +115,25 @@ def profile(
         {name: [known[name].value(change) for change in axis] for name, axis in axes.items()},
         attrs={name: known[name].start for name in axes},
     )
+
+
+def profile_run(run: Run, wanted: Any, seed: int = 0) -> xr.DataArray:
+    """``wanted`` is a name, a list of names, or {name: [low, high]}. The run's folder gets the result."""
+    wanted = checked("profile", wanted, str | list[str] | dict[str, tuple[Finite, Finite] | None])
+    ranges = (
+        wanted if isinstance(wanted, dict) else dict.fromkeys([wanted] if isinstance(wanted, str) else wanted)
+    )
+    training = run.model.record(run.observations()).head(run.metrics()["training_rows"])
+    values = profile(run.model, run.model.estep(training), ranges, checked("seed", seed, Natural))
+    peak(values)
+    if (folder := run.folder) is None:
+        return values
+    with folder.locked():
+        with folder.writing("profile.png") as path:
+            path.write_bytes(png(draw_profile, values))
+        with folder.writing("profile.nc") as path:
+            values.rename("log_likelihood").to_netcdf(path)
+    return values
 
 
 def peak(profile: xr.DataArray) -> dict[str, float]:
@@ -154,18 +175,18 @@ def _labels(name: str, values: Tensor) -> list[str]:
     return [name] if values.ndim == 0 else [f"{name}_{i}" for i in range(values.numel())]
 
 
-def _level(covariance: Covariance, scale: Tensor) -> Knob:
+def _level(covariance: Covariance, scale: Tensor) -> Parameter:
     level = (covariance.variances() * scale[: covariance.variances().shape[-1]] ** 2).mean().sqrt()
-    return Knob(covariance.log_variance.data, level.item(), 0.5, True)
+    return Parameter(covariance.log_variance.data, level.item(), 0.5, True)
 
 
-def _reach(drop: Callable[[float], float], knob: Knob) -> float:
+def _half_width(drop: Callable[[float], float], entry: Parameter) -> float:
     """The change at which the log-likelihood has fallen by about eight."""
-    reach = 0.1 if knob.positive else 0.02 * abs(knob.start or 1) / knob.slope
+    width = 0.1 if entry.positive else 0.02 * abs(entry.start or 1) / entry.slope
     for _ in range(8):
-        fall = (drop(reach) + drop(-reach)) / 2
+        fall = (drop(width) + drop(-width)) / 2
         factor = 0.1 if math.isnan(fall) else min((8 / max(fall, 1e-9)) ** 0.5, 10)
-        reach = min(reach * factor, 6 if knob.positive else math.inf)
-        if 0.7 < factor < 1.4 or reach == 6:
+        width = min(width * factor, 6 if entry.positive else math.inf)
+        if 0.7 < factor < 1.4 or width == 6:
             break
-    return reach
+    return width

@@ -1,17 +1,13 @@
 """Going on with a stored run: its settings, what may change, and what must not."""
 
-import glob
-import json
-import os
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from surrogate.cli.config import Config, assign, flatten
-from surrogate.cli.usage import GROUPS
+from surrogate.composition import GROUPS, Config, assign, flatten
 from surrogate.errors import InputError
+from surrogate.runs.config import portable, stored_config
 from surrogate.runs.folder import RunFolder
-from surrogate.runs.storage import refusing_damage
 from surrogate.usercode import is_reference, split_reference
 
 FREE_KEYS = (
@@ -30,7 +26,12 @@ def resumed_config(config: Config, given: dict[str, Any]) -> Config:
     folder = RunFolder(config["out"])
     if not (folder / "config.yaml").is_file():
         return config
-    stored = flatten(_stored_config(folder, config))
+    stored, known = flatten(stored_config(folder)), flatten(config)
+    for key in stored:
+        if key not in known and key.partition(".")[0] not in GROUPS:
+            raise InputError(
+                f"{folder / 'config.yaml'} has {key}, which this release does not know. Upgrade surrogate."
+            )
     for key, value in stored.items():
         if is_reference(value) and not is_reference(given.get(key)):
             raise InputError(
@@ -61,34 +62,6 @@ def require_unchanged(
             )
 
 
-def portable(config: Config) -> Config:
-    """A copy whose data files are found from any working folder."""
-    config = json.loads(json.dumps(config))
-    for section, key in (("data", "path"), ("state", "operator")):
-        value = config.get(section, {}).get(key)
-        if isinstance(value, str) and not is_reference(value):
-            config[section][key] = _absolute(value)
-        elif isinstance(value, list) and all(isinstance(item, str) for item in value):
-            config[section][key] = [_absolute(item) for item in value]
-    return config
-
-
-def _stored_config(folder: RunFolder, known: Config) -> Config:
-    stored = folder.config()
-    with refusing_damage(folder / "config.yaml"):
-        json.dumps(stored)
-        for group in GROUPS[:-1]:
-            if not ((group == "model" and stored[group] is None) or isinstance(stored[group]["name"], str)):
-                raise TypeError(group)
-    settings = flatten(known)
-    for key in flatten({head: section for head, section in stored.items() if head not in GROUPS}):
-        if key not in settings:
-            raise InputError(
-                f"{folder / 'config.yaml'} has {key}, which this release does not know. Upgrade surrogate."
-            )
-    return stored
-
-
 def _nested(flat: dict[str, Any]) -> Config:
     config: Config = {}
     for key, value in flat.items():
@@ -99,8 +72,3 @@ def _nested(flat: dict[str, Any]) -> Config:
 def _comparable(value: Any) -> Any:
     """Code may move too."""
     return (Path(split_reference(value)[0]).name, split_reference(value)[1]) if is_reference(value) else value
-
-
-def _absolute(pattern: str) -> str:
-    path = RunFolder(pattern).path
-    return str(Path.cwd() / path if os.path.lexists(path) else glob.escape(str(Path.cwd())) / path)

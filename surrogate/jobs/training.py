@@ -1,8 +1,8 @@
-"""The training job: from a configuration to a finished run folder."""
+"""A fit as a job: on a machine, watched, and kept in a run folder unless ``out`` is False."""
 
 import shlex
-from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,146 +10,164 @@ from typing import Any
 
 from rich.console import Console
 
-from surrogate.assimilation.estep import Posterior
-from surrogate.cli.choices import describe_choices
-from surrogate.cli.closing import closing_words
-from surrogate.cli.config import Config
-from surrogate.cli.problem import Problem, pose
-from surrogate.data.observations import Observations
 from surrogate.data.summary import describe
-from surrogate.errors import DivergenceError, InputError
-from surrogate.jobs.checkpoints import Checkpoints, fingerprint, require_free
+from surrogate.errors import DivergenceError, InputError, SurrogateError
+from surrogate.jobs.checkpoints import Checkpoints
 from surrogate.jobs.machine import Machine, choose_machine
 from surrogate.jobs.memory import require_job
+from surrogate.jobs.messages import describe_choices, describe_result
 from surrogate.jobs.monitor import Monitor
+from surrogate.jobs.observer import Observer
 from surrogate.jobs.processes import Team, share
-from surrogate.jobs.results import final_passes, write_results
-from surrogate.learning.checks import cautions
-from surrogate.learning.learner import Learner
-from surrogate.registry import build, call
-from surrogate.runs.folder import READING_KEYS, RunFolder, is_twin
-from surrogate.runs.surrogate import estep_of
+from surrogate.learning.fitting import Fitter
+from surrogate.model.data import Data, prepare
+from surrogate.model.problem import Problem, formulate
+from surrogate.model.settings import Section, Settings
+from surrogate.runs.config import stored_config
+from surrogate.runs.folder import RunFolder
+from surrogate.runs.run import Fit, Run, StoredRun, fingerprint
 from surrogate.usercode import Code
+
+Reader = Callable[..., Data]
+"""``prepare``, with all its arguments but ``code``."""
 
 
 @dataclass(frozen=True)
 class _Job:
     """What the first process hands to the others, which never touch the run folder."""
 
-    config: Config
-    source: Any
-    twin: Observations | None
+    settings: Settings
+    reader: Reader
     fingerprint: str
-    state: dict[str, Any]
+    checkpoint: dict[str, Any]
     machine: Machine
-    out: str
 
 
-def train(config: Config, console: Console, source: Any = None, code: Code = ()) -> RunFolder:
-    """``source`` stands in for ``data.path``; ``code`` holds the objects that were passed from Python."""
-    machine: Machine = call(choose_machine, "trainer", config["trainer"])
+def fitter_for(problem: Problem) -> Fitter:
+    """What a job iterates."""
+    return Fitter(problem)
+
+
+def run_job(
+    settings: Settings, console: Console, source: Any = None, code: Code = (), with_lightning: bool = False
+) -> Run:
+    """Fit a model, and say on ``console`` how that goes.
+
+    Args:
+        source: Stands in for ``data.path``.
+        code: The objects that were passed from Python.
+        with_lightning: Whether Lightning drives even a single process on the CPU.
+    """
+    machine = choose_machine(settings.trainer, with_lightning)
     if machine.team.rank:
         return follow(machine.team, code=code)
-    if config["out"]:
-        require_free(RunFolder(config["out"]), config["overwrite"], config["resume"])
-    reading = {key: config["data"][key] for key in READING_KEYS}
-    stored, twin = _stored_observations(config) if source is None else (None, None)
-    if stored is not None:
-        source = stored
-        config = config | {"data": config["data"] | dict.fromkeys(READING_KEYS)}  # It has been read already.
-    problem = pose(config, source, code, twin)
-    problem.config["data"] |= {key: value for key, value in reading.items() if value is not None}
-    console.print(describe(problem.observations))
-    machine.set_precision(problem.model._space)
-    learner = learner_for(problem)
-    with machine.threads_for(learner):
-        console.print(describe_choices(problem, learner, machine.team, config["filter"]["name"]))
-        for caution in cautions(learner.model, learner.estep.filter):
-            console.print(caution)
-        _require_shareable(problem, learner, machine.team, code)
-        require_job(learner, len(problem.record), machine.device, machine.team.local_size)
-        with _claimed(config) as folder:
-            checkpoints = Checkpoints(folder, problem, learner)
-            if config["resume"] and checkpoints.nothing_left():
-                console.print(f"The run in {folder.path} is finished already.")
-                return folder
-            going_on = f", going on after iteration {learner.progress.iteration}" * checkpoints.resuming
-            console.print(f"Run folder: {folder.path}{going_on}")
-            job = _Job(
-                config, source, twin, checkpoints.fingerprint, learner.state_dict(), machine, str(folder.path)
-            )
-            with _advice(checkpoints):
-                outcome = _learn(job, checkpoints, console)
-                metrics = write_results(problem, learner, folder, outcome)
-    if "failure" in metrics:
-        raise DivergenceError(f"{metrics['failure']} The best model so far is saved in {folder.path}.")
-    console.print(closing_words(problem, metrics, folder.path))
-    return folder
+    if settings.out:
+        RunFolder(settings.out).require_free(settings.overwrite, settings.resume)
+    reader = _reader(settings, source)
+    data = reader(code=code)
+    problem = formulate(settings, data)
+    if not console.quiet:
+        console.print(describe(data.observations))
+    fitter = fitter_for(problem)
+    with machine.threads_for(fitter.learner):
+        if not console.quiet:
+            console.print(describe_choices(fitter, machine.team))
+        _require_shareable(fitter, machine.team, code)
+        require_job(fitter.learner, len(problem.record), machine.device, machine.team.local_size)
+        if settings.out is False:
+            with _leading(fitter, machine, reader):
+                fit = _learn(fitter, machine, console)
+        else:
+            with _claimed(settings) as folder:
+                checkpoints = Checkpoints(folder, fitter)
+                if settings.resume and checkpoints.nothing_left(fitter):
+                    console.print(f"The run in {folder.path} is finished already.")
+                    return StoredRun(RunFolder(folder.path.absolute()), data.code)
+                going_on = f", going on after iteration {fitter.progress.iteration}" * checkpoints.resuming
+                console.print(f"Run folder: {folder.path}{going_on}")
+                with _resumable(checkpoints, fitter):
+                    with _leading(fitter, machine, reader):
+                        fit = _learn(fitter, machine, console, checkpoints)
+                    fit.write_results(folder)
+            if failure := fit.results.get("failure"):
+                raise DivergenceError(f"{failure} The best model so far is saved in {folder.path}.")
+            fit.folder = folder
+    if not console.quiet:
+        console.print(describe_result(fit))
+    # A notebook may change its directory later. The reconstruction of a long record is left to its file.
+    return fit if fit.folder is None else StoredRun(RunFolder(fit.folder.path.absolute()), model=fit.model)
 
 
-def follow(team: Team, meeting: Path | None = None, code: Code = ()) -> RunFolder:
+def follow(team: Team, meeting: Path | None = None, code: Code = ()) -> Fit:
     """What the other processes do while the first one trains: the same computations, in silence."""
     with team.joined(meeting):
         job: _Job = share()
         machine = replace(job.machine, team=team)
-        problem = pose(job.config, job.source, code, job.twin)
-        if fingerprint(problem) != job.fingerprint:
+        problem = formulate(job.settings, job.reader(code=code))
+        if fingerprint(problem.data, problem.model) != job.fingerprint:
             raise InputError(f"Process {team.rank} has other data than the first. Give all the same files.")
-        machine.set_precision(problem.model._space)
-        learner = learner_for(problem)
-        learner.load_state_dict(job.state)
-        with machine.threads_for(learner), suppress(DivergenceError):
-            machine.fit(learner)
-            final_passes(problem, learner)
-    return RunFolder(job.out)
+        fitter = fitter_for(problem)
+        fitter.restore(job.checkpoint)
+        with machine.threads_for(fitter.learner):
+            try:
+                machine.run(fitter)
+                return fitter.conclude()
+            except DivergenceError as error:
+                return fitter.salvage(error)  # The first process reports it.
 
 
-def learner_for(problem: Problem) -> Learner:
-    """The configured method, given the training rows and nothing else of the data."""
-    estep_for = partial(estep_of, problem.model, problem.training)
-    return build(
-        "method",
-        problem.config["method"],
-        model=problem.model._space,
-        estep=estep_for(),
-        estep_for=estep_for,
-        seed=problem.config["seed"],
-    )
-
-
-def _learn(job: _Job, checkpoints: Checkpoints, console: Console) -> Posterior | DivergenceError:
-    """The reconstruction by the final model, or why there is none; then the model is the best so far."""
-    problem, learner, machine = checkpoints.problem, checkpoints.learner, job.machine
-    with machine.team.leading(job):
-        try:
-            with closing(Monitor(problem, job.out, console)) as monitor:
-                machine.fit(learner, [checkpoints, monitor])
+def _learn(fitter: Fitter, machine: Machine, console: Console, checkpoints: Checkpoints | None = None) -> Fit:
+    """After a divergence, the best model so far, if there is a folder and it is worth saving there."""
+    observers: list[Observer] = [checkpoints] if checkpoints else []
+    try:
+        with ExitStack() as stack:
+            if checkpoints or not console.quiet:
+                events = checkpoints.folder.path if checkpoints else None
+                observers.append(stack.enter_context(closing(Monitor(fitter, events, console))))
+            machine.run(fitter, observers)
+        if checkpoints:
             checkpoints.begin()
-            return final_passes(problem, learner)
-        except DivergenceError as error:
-            if not checkpoints.fall_back():
-                raise
-            return error
+        return fitter.conclude()
+    except DivergenceError as error:
+        if not checkpoints or fitter.best is None or (not checkpoints.begun and checkpoints.folder.finished):
+            raise
+        checkpoints.begin()
+        checkpoints.flush()
+        return fitter.salvage(error)
 
 
-def _stored_observations(config: Config) -> tuple[Observations | None, Observations | None]:
-    """A resumed run's own copy of its data: first if they came from memory, second if from a twin."""
-    if not config["resume"] or config["data"]["path"]:
-        return None, None
-    folder = RunFolder(config["out"])
-    if (folder / "config.yaml").exists():
-        if is_twin(folder.config()):
-            return None, folder.observations(as_read=True) if (folder / "observations.nc").exists() else None
-        return folder.observations(as_read=True), None
-    if not config.get("model"):
-        raise InputError(f"There is no run in {folder.path} to go on with. Check out=, or drop resume=true.")
-    return None, None
+@contextmanager
+def _leading(fitter: Fitter, machine: Machine, reader: Reader) -> Iterator[None]:
+    problem, job = fitter.problem, None
+    if machine.team.size > 1:
+        job = _Job(
+            problem.requested, reader, fingerprint(problem.data, problem.model), fitter.checkpoint(), machine
+        )
+    with machine.team.leading(job):
+        yield
 
 
-def _require_shareable(problem: Problem, learner: Learner, team: Team, code: Code) -> None:
-    if team.size > 1 and not learner.sharded:
+def _reader(settings: Settings, source: Any) -> Reader:
+    """A resumed run whose data are in no file of the user's has its own copy of them."""
+    if source is None and settings.resume and settings.out and not settings.data.path:
+        folder = RunFolder(settings.out)
+        if not (folder / "config.yaml").exists():
+            if not settings.model:
+                raise InputError(
+                    f"There is no run in {folder.path} to go on with. Check out=, or drop resume=true."
+                )
+        elif not Settings.from_config(stored_config(folder)).is_twin:
+            already_read = replace(settings, data=replace(settings.data, reading=Section()))
+            return partial(prepare, already_read, folder.observations(as_read=True))
+        elif (folder / "observations.nc").exists():
+            return partial(prepare, settings, stored=folder.observations(as_read=True))
+    return partial(prepare, settings, source)
+
+
+def _require_shareable(fitter: Fitter, team: Team, code: Code) -> None:
+    if team.size > 1 and not fitter.learner.sharded:
         raise InputError(
-            f"method={problem.config['method']['name']} cannot be shared between processes. Run it in one "
+            f"method={fitter.settings.method.name} cannot be shared between processes. Run it in one "
             "(trainer.devices=1, no torchrun), or use method=em."
         )
     if team.size > 1 and code and not team.external:
@@ -160,12 +178,12 @@ def _require_shareable(problem: Problem, learner: Learner, team: Team, code: Cod
 
 
 @contextmanager
-def _claimed(config: Config) -> Iterator[RunFolder]:
+def _claimed(settings: Settings) -> Iterator[RunFolder]:
     """The run folder, locked. One that was made for a run that left nothing in it goes again."""
-    folder = RunFolder(config["out"]) if config["out"] else RunFolder.new(_label(config))
-    is_new = not config["out"] or not folder.path.exists()
+    folder = RunFolder(settings.out) if settings.out else RunFolder.new(_label(settings))
+    is_new = not settings.out or not folder.path.exists()
     with folder.locked():
-        require_free(folder, config["overwrite"], config["resume"])
+        folder.require_free(settings.overwrite, settings.resume)
         try:
             yield folder
         finally:
@@ -176,12 +194,15 @@ def _claimed(config: Config) -> Iterator[RunFolder]:
 
 
 @contextmanager
-def _advice(checkpoints: Checkpoints) -> Iterator[None]:
-    """Tell how to go on after an error or an interruption; or, if nothing was achieved, leave no trace."""
+def _resumable(checkpoints: Checkpoints, fitter: Fitter) -> Iterator[None]:
+    """After an error or an interruption, save and tell how to go on; or, if nothing was achieved, leave no trace."""
     try:
         yield
     except BaseException as error:
-        nothing_new = not (checkpoints.begun and checkpoints.learner.progress.iteration)
+        if checkpoints.begun:
+            with suppress(SurrogateError):  # The checkpoint before is still whole.
+                checkpoints.flush()
+        nothing_new = not (checkpoints.begun and fitter.progress.iteration)
         if nothing_new and (isinstance(error, Exception) or not checkpoints.begun):
             checkpoints.withdraw()
         folder = checkpoints.folder
@@ -190,8 +211,8 @@ def _advice(checkpoints: Checkpoints) -> Iterator[None]:
         raise
 
 
-def _label(config: Config) -> str:
-    if path := config["data"]["path"]:
+def _label(settings: Settings) -> str:
+    if path := settings.data.path:
         stem = Path(path[0] if isinstance(path, list) else path).stem
         return "".join(c for c in stem[:60] if c not in "*?[]") or "run"
-    return (config.get("model") or {}).get("name", "run")
+    return settings.model.name if settings.model else "run"

@@ -8,12 +8,11 @@ import numpy as np
 import xarray as xr
 
 from surrogate.assimilation.spill import release
-from surrogate.errors import DivergenceError
 
 
 def save_analysis(labelled: Callable[[slice], xr.Dataset], chunks: Sequence[slice], path: Path) -> None:
     """``labelled`` gives the arrays, time first, of a range of rows; ``chunks`` are the ranges in order."""
-    first = _finite(labelled(chunks[0]))
+    first = labelled(chunks[0])
     if len(chunks) == 1:
         first.to_netcdf(path)
         return
@@ -35,14 +34,5 @@ def save_analysis(labelled: Callable[[slice], xr.Dataset], chunks: Sequence[slic
 
 def _parts(labelled: Callable[[slice], xr.Dataset], chunks: Sequence[slice]) -> Iterator[xr.Dataset]:
     for rows in chunks:
-        yield _finite(labelled(rows))
+        yield labelled(rows)
         release()
-
-
-def _finite(part: xr.Dataset) -> xr.Dataset:
-    """NaN marks masked cells, which are the same at all times."""
-    for name, array in part.data_vars.items():
-        empty = np.isnan(array.to_numpy())
-        if np.isinf(array).any() or empty.all() or ("time" in array.dims and (empty != empty[:1]).any()):
-            raise DivergenceError(f"The reconstruction's {name} is not finite.")
-    return part

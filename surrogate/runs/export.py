@@ -13,26 +13,27 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from surrogate.errors import InputError
+from surrogate.model.fitted import FittedModel
+from surrogate.model.surrogate import Surrogate
 from surrogate.runs.folder import RunFolder
-from surrogate.runs.surrogate import Surrogate
 
 ARGUMENTS = ("x", "inputs", "next_inputs")
 
 
-def export_step(model: Surrogate, path: Path) -> None:
+def export_step(fitted: FittedModel, path: Path) -> None:
     """``step`` for (batch, state) in float64 and any batch size, as ``.pt2`` (torch.export) or ``.onnx``."""
     if path.suffix not in (".pt2", ".onnx"):
         raise InputError(f"{path.name} names no format. End the name with .pt2 (torch.export) or .onnx.")
     if path.suffix == ".onnx" and importlib.util.find_spec("onnxscript") is None:
         raise InputError("ONNX needs two more packages. Run pip install onnx onnxscript, or export to .pt2.")
-    examples = _examples(model, 3)
+    model, examples = Surrogate(fitted), _examples(fitted, 3)
     shapes = [{0: torch.export.Dim("batch")}] * len(examples)
     with _tracing():
         model(*examples)  # Fills the caches, which a trace cannot.
         with _ExactFactors() if path.suffix == ".onnx" else nullcontext():
             program = torch.export.export(model, examples, dynamic_shapes=shapes)
         # A trace takes whatever it cannot follow for a constant, and says nothing.
-        for others in (_examples(model, 1), _examples(model, 5)):
+        for others in (_examples(fitted, 1), _examples(fitted, 5)):
             torch.testing.assert_close(program.module()(*others), model(*others), equal_nan=True)
         graph = None
         if path.suffix == ".onnx":
@@ -63,9 +64,9 @@ class _ExactFactors(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def _examples(model: Surrogate, batch: int) -> tuple[Tensor, ...]:
+def _examples(model: FittedModel, batch: int) -> tuple[Tensor, ...]:
     """Arguments of ``step`` near the data's climate."""
-    plan, generator = model._blueprint, torch.Generator(device="cpu").manual_seed(batch)
+    plan, generator = model.blueprint, torch.Generator(device="cpu").manual_seed(batch)
     scalings = [plan.state_scaling, *[plan.input_scaling] * (2 * bool(plan.input_names))]
     return tuple(
         one.restore(0.3 * one.scale.new_empty(batch, len(one.scale)).normal_(generator=generator))

@@ -16,9 +16,8 @@ from filelock import FileLock, Timeout
 from surrogate.data.io.reading import read
 from surrogate.data.observations import Observations
 from surrogate.errors import InputError, SurrogateError
+from surrogate.model.settings import READING_KEYS
 from surrogate.runs.storage import load_observations, refusing_damage
-
-READING_KEYS = tuple(key for key in read.__annotations__ if key not in ("source", "return"))
 
 FIGURES = (
     *("skill", "forecast_error", "site_error", "calibration", "lyapunov", "psd", "hovmoller"),
@@ -34,15 +33,12 @@ RESULTS = ("metrics.json", *DERIVED, "analysis.nc", "model.pt")
 """In an order of removal that leaves a consistent folder at every moment, as is ``STATE``."""
 STATE = ("last.ckpt", "observations.nc", "config.yaml")
 EVENTS = "events.out.tfevents.*"
-
-
-def is_twin(config: dict[str, Any]) -> bool:
-    """Of settings that a run has filled in, or stored: only a twin has ``data.noise``, and it always has."""
-    data = config.get("data")
-    return isinstance(data, dict) and data.get("noise") is not None
+_DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 
 class RunFolder:
+    """The files of one run, at ``path``. Nothing is read or made until it is asked for."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(os.path.expanduser(path))  # noqa: PTH111  (Path.expanduser fails on an unknown user)
 
@@ -87,6 +83,27 @@ class RunFolder:
     def files(self, names: Iterable[str] = (*RESULTS, EVENTS, *STATE)) -> list[Path]:
         """Those of a run's files that are there. Anything else in the folder is the user's."""
         return [path for name in names for path in self.path.glob(name)]
+
+    def replaced(self) -> list[Path]:
+        """What a new run removes. Without a config.yaml beside them, TensorBoard's files are another program's."""
+        return self.files() if (self / "config.yaml").exists() else self.files((*RESULTS, *STATE))
+
+    def require_free(self, overwrite: bool, resume: bool = False) -> None:
+        """Refuse to replace anything unasked."""
+        present = [path.name for path in self.files((*RESULTS, *STATE))]
+        if overwrite or not present or (resume and "config.yaml" in present):
+            return
+        if "model.pt" in present and "metrics.json" in present:
+            found = "a finished run. Choose another out=, or set overwrite=true"
+        elif "last.ckpt" in present:
+            found = (
+                "an unfinished run. Go on with resume=true, replace it with overwrite=true, or change out="
+            )
+        else:
+            found = (
+                f"{', '.join(present)}, which a run would replace. Choose another out=, or set overwrite=true"
+            )
+        raise InputError(f"{self.path} holds {found}.")
 
     def create(self) -> None:
         try:
@@ -154,7 +171,9 @@ class RunFolder:
 
     def write_config(self, config: dict[str, Any]) -> None:
         unshared = json.loads(json.dumps(config))
-        self.write_text("config.yaml", yaml.safe_dump(unshared, sort_keys=False, allow_unicode=True))
+        self.write_text(
+            "config.yaml", yaml.dump(unshared, Dumper=_DUMPER, sort_keys=False, allow_unicode=True)
+        )
 
     def config(self) -> dict[str, Any]:
         return self._read("config.yaml", _plain_yaml)

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,14 +16,12 @@ import xarray as xr
 from surrogate.data.layout import Layout
 from surrogate.data.observations import Observations
 from surrogate.errors import DivergenceError, InputError, SurrogateError
-from surrogate.runs.blueprint import Blueprint
+from surrogate.model.blueprint import Blueprint
+from surrogate.model.fitted import FittedModel
 from surrogate.runs.migrations import migrate
-from surrogate.runs.surrogate import Surrogate
 from surrogate.usercode import Code
 
 FORMAT_VERSION = 2
-
-Model = TypeVar("Model", bound=Surrogate)
 
 
 @contextmanager
@@ -39,24 +37,21 @@ def refusing_damage(path: Path) -> Iterator[None]:
         ) from error
 
 
-def save_model(model: Surrogate, path: Path) -> None:
-    weights = {name: value.cpu() for name, value in model._space.state_dict().items()}
-    if _holds_nan(weights):
+def save_model(model: FittedModel, path: Path) -> None:
+    weights = {name: value.cpu() for name, value in model.space.state_dict().items()}
+    if holds_nan(weights):
         raise DivergenceError("The model's weights are no longer numbers, so it was not saved.")
-    stored = {"blueprint": model._blueprint.to_plain(), "weights": weights}
-    save_plain(stored | {"weight_covariance": model._weight_covariance}, path)
+    stored = {"blueprint": model.blueprint.to_plain(), "weights": weights}
+    save_plain(stored | {"weight_covariance": model.weight_covariance}, path)
 
 
-def load_model(path: Path, kind: type[Model], code: Code = ()) -> Model:
-    """In float64 on the CPU, with no parameter asking for a gradient."""
+def load_model(path: Path, code: Code = ()) -> FittedModel:
     stored = load_plain(path)
     with refusing_damage(path):
-        model = kind(Blueprint.from_plain(stored["blueprint"]), code)
-        if _holds_nan(stored["weights"]):
+        if holds_nan(stored["weights"]):
             raise ValueError("NaN among the weights")
-        model._space.load_state_dict(stored["weights"])
-        model._weight_covariance = stored["weight_covariance"]
-    return model.requires_grad_(False)
+        plan = Blueprint.from_plain(stored["blueprint"])
+        return FittedModel.restore(plan, stored["weights"], stored["weight_covariance"], code)
 
 
 def save_plain(content: dict[str, Any], path: Path) -> None:
@@ -80,7 +75,7 @@ def load_plain(path: Path) -> dict[str, Any]:
         return migrate(stored)
 
 
-def _holds_nan(weights: dict[str, Any]) -> bool:
+def holds_nan(weights: dict[str, Any]) -> bool:
     return any(value.isnan().any() for value in weights.values())
 
 

@@ -7,24 +7,21 @@ from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.filters.ensemble import ETKF, EnKF
 from surrogate.assimilation.filters.symmetric import SymmetricFilter
 from surrogate.assimilation.smoothers.rts import EnKS, EnRTS
-from surrogate.cli.config import configure
-from surrogate.cli.problem import pose
-from surrogate.jobs.monitor import state_rmse
+from surrogate.model.problem import pose
 from tests.linear_gaussian import seeded
+from tests.settings import train_settings
 
 
 def scores(filter, smoother, model_error=0.0):
     problem = pose(
-        configure(
-            "train", ["model=l96", "dynamics=physics", "data.steps=1500", f"model_error.std={model_error}"]
-        )
+        train_settings(["model=l96", "dynamics=physics", "data.steps=1500", f"model_error.std={model_error}"])
     )
-    space = problem.model._space
+    space = problem.model.space
     # As in the reference runs, the ensemble starts near the truth.
-    space.initial_mean.data = problem.model._blueprint.state_scaling.standardize(problem.truth[0])
+    space.initial_mean.data = problem.model.blueprint.state_scaling.standardize(problem.data.truth[0])
     space.initial_error.log_variance.data = torch.full_like(space.initial_mean, -5.5)
     posterior = EStep(problem.record, filter, smoother, stride=2000).run(space, seeded())
-    return state_rmse(problem, posterior.filter_mean), state_rmse(problem, posterior.mean)
+    return problem.state_rmse(posterior.filter_mean), problem.state_rmse(posterior.mean)
 
 
 @pytest.mark.parametrize(

@@ -5,27 +5,27 @@ import torch
 import yaml
 
 import surrogate
-from surrogate.cli.config import configure
-from surrogate.cli.problem import pose
+from surrogate.model.problem import pose
 from surrogate.runs.folder import RunFolder
 from surrogate.runs.storage import save_model, save_observations
+from tests.settings import train_settings
 
 
 def make_run(path, source=None, adjust=None, code=(), **settings):
     """Dots in keys are written as double underscores. ``adjust(space)`` changes the first guess."""
     values = {key.replace("__", "."): value for key, value in settings.items()}
-    problem = pose(configure("train", values=values), source, code)
+    problem = pose(train_settings(values=values), source, code)
     if adjust:
         with torch.no_grad():
-            adjust(problem.model._space)
+            adjust(problem.model.space)
     folder = RunFolder(path)
     folder.path.mkdir(exist_ok=True)
-    folder.write_text("config.yaml", yaml.safe_dump(problem.config))
+    folder.write_text("config.yaml", yaml.safe_dump(problem.settings.to_config()))
     save_model(problem.model, folder / "model.pt")
-    if isinstance(problem.observations.values, np.ndarray):
-        save_observations(problem.observations, folder / "observations.nc")
+    if isinstance(problem.data.observations.values, np.ndarray):
+        save_observations(problem.data.observations, folder / "observations.nc")
     training = {"iterations": 1, "converged": True, "sigma_q": 1.0, "sigma_r": 1.0}
-    folder.write_json("metrics.json", training | {"training_rows": problem.training_rows})
+    folder.write_json("metrics.json", training | {"training_rows": problem.data.training_rows})
     return surrogate.load(path, list(code))
 
 

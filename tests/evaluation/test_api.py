@@ -187,7 +187,7 @@ def test_the_manuals_examples_run(tmp_path, monkeypatch):
 def test_names_that_differ_only_by_case_are_set_apart(tmp_path):
     frame = pd.DataFrame(100 + random_walk(20, 2), columns=["P", "p"])
     model = make_run(tmp_path, frame, dynamics="persistence", data__log="p", obs_error__std={"P": 3, "p": 2})
-    assert model._blueprint.observed_scaling.log.tolist() == [False, True]
+    assert model._fitted.blueprint.observed_scaling.log.tolist() == [False, True]
     np.testing.assert_allclose(model.R.diagonal(), [9, 4])
 
 

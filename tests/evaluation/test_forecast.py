@@ -73,7 +73,7 @@ def test_forcings_come_from_trailing_rows_and_seasons_from_the_dates(tmp_path):
     frame = monthly(names=("flow", "rain"))
     frame.iloc[-2:, 0] = np.nan
     model = quiet_linear(tmp_path, frame, data__inputs="rain", data__season=True)
-    inputs, x = model._folder.observations().inputs, frame.iloc[-3, :1].to_numpy(copy=True)
+    inputs, x = model._run.folder.observations().inputs, frame.iloc[-3, :1].to_numpy(copy=True)
     for k, mean in zip((-3, -2), model.forecast(2)["mean"].values, strict=True):
         x = model.step(x, inputs[k], inputs[k + 1])
         np.testing.assert_allclose(mean, x, atol=1e-5)
@@ -84,7 +84,7 @@ def test_forcings_come_from_trailing_rows_and_seasons_from_the_dates(tmp_path):
 def test_seasons_go_on_as_in_a_longer_file(tmp_path):
     frame = monthly()
     model = quiet_linear(tmp_path, frame, data__season=True)
-    inputs, x = model._folder.observations().inputs, frame.iloc[40].to_numpy(copy=True)
+    inputs, x = model._run.folder.observations().inputs, frame.iloc[40].to_numpy(copy=True)
     for k, mean in enumerate(model.forecast(5, frame[:41])["mean"].values, 40):
         x = model.step(x, inputs[k], inputs[k + 1])
         np.testing.assert_allclose(mean, x, atol=1e-5)

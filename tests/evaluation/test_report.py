@@ -10,7 +10,6 @@ import xarray as xr
 
 from surrogate.cli import console, evaluating
 from surrogate.cli.config import configure
-from surrogate.cli.opening import subject_of
 from surrogate.data.io import pooling
 from surrogate.data.lazy import LazyValues
 from surrogate.errors import InputError
@@ -115,7 +114,7 @@ def test_scores_on_training_rows_say_so(tmp_path):
 @pytest.mark.usefixtures("no_pictures")
 def test_the_best_model_of_a_failed_fit_is_scored_and_called_so(tmp_path):
     model = make_run(tmp_path, random_walk(20), **WALK)
-    model._folder.write_json("metrics.json", model.metrics | {"failure": "It diverged."})
+    model._run.folder.write_json("metrics.json", model.metrics | {"failure": "It diverged."})
     assert grades(model.evaluate(steps=1))["Fit"] == "poor"
 
 
@@ -131,7 +130,7 @@ def test_the_verdict_tells_honest_error_bars_from_narrow_ones(tmp_path):
 
 @pytest.mark.usefixtures("no_pictures")
 def test_a_file_with_a_named_model_gets_both_comparisons_where_it_can(tmp_path):
-    twin = make_run(tmp_path / "twin", model="l96", model__size=5, data__steps=40)._folder.observations()
+    twin = make_run(tmp_path / "twin", model="l96", model__size=5, data__steps=40)._run.folder.observations()
     settings = {"model": "l96", "model__size": 5, "dynamics": "persistence", "data__dt": 0.05}
     assert {"skill", "forecasts"} <= set(make_run(tmp_path / "a", twin.values, **settings).evaluate(steps=2))
     fewer = make_run(tmp_path / "b", twin.values[:, :2], **settings).evaluate(steps=2)
@@ -142,7 +141,7 @@ def test_a_large_grid_gets_maps_and_nothing_of_size_state_by_state(tmp_path, mon
     values = random_walk(16, 180).reshape(16, 12, 15)
     values[:, :2, :3] = np.nan
     model = make_run(tmp_path, xr.DataArray(values, dims=("time", "y", "x"), name="h"), **WALK)
-    assert subject_of(model).is_large
+    assert model._fitted.is_large
     monkeypatch.setattr(Diagonal, "dense", lambda _: pytest.fail("formed a dense covariance"))
     rmse = model.evaluate(steps=2)["forecasts"]["rmse"]["persistence"]["h"]
     assert rmse[0] == pytest.approx(np.sqrt(np.nanmean(np.diff(values[12:], axis=0) ** 2)))
@@ -158,7 +157,7 @@ def test_a_long_lazy_record_is_sampled_and_never_read_whole(tmp_path, monkeypatc
     monkeypatch.setattr(hindcast, "MAX_ORIGINS", 40)
     monkeypatch.setattr(hindcast, "warm_up_rows", lambda _: 80)
     model = make_run(tmp_path / "run", data__path=str(tmp_path / "long.nc"), **WALK)
-    assert isinstance(model._folder.observations().values, LazyValues)
+    assert isinstance(model._run.folder.observations().values, LazyValues)
     monkeypatch.setattr(LazyValues, "__array__", lambda *_, **__: pytest.fail("read it whole"))
     results = model.evaluate(steps=2)
     assert results["forecasts"]["origins"] == 40 and "Of 119 possible origins" in results["notes"][0]

@@ -8,9 +8,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import norm
 
-from surrogate.cli.config import configure
-from surrogate.cli.opening import subject_of
-from surrogate.cli.problem import pose
 from surrogate.data.io.reading import read
 from surrogate.evaluation.forecast.continuation import rows_seen
 from surrogate.evaluation.forecast.ensembles import Members, crps, quantiles
@@ -18,15 +15,16 @@ from surrogate.evaluation.scores.against_data import run_freely, score_forecasts
 from surrogate.evaluation.scores.baselines import Baselines
 from surrogate.evaluation.scores.free_runs import power_spectrum
 from surrogate.evaluation.scores.hindcast import stretches
-from surrogate.runs.surrogate import record_of
+from surrogate.model.problem import pose
 from surrogate.statespace.record import Record
 from tests.evaluation.runs import WALK, kalman_walk, make_run, random_walk
+from tests.settings import train_settings
 
 
 def scores_of(model, leads=3, members=20):
-    record, rows = record_of(model, model._folder.observations()), model.metrics["training_rows"]
+    record, rows = model._fitted.record(model._run.folder.observations()), model.metrics["training_rows"]
     generator = torch.Generator().manual_seed(0)
-    found = score_forecasts(subject_of(model), record.head(rows), record, rows, leads, members, generator)
+    found = score_forecasts(model._fitted, record.head(rows), record, rows, leads, members, generator)
     return found.results["forecasts"]
 
 
@@ -89,14 +87,14 @@ def test_baselines_for_nino34_match_independent_figures(real_data, tmp_path):
 
 
 def baseline_errors(path, leads, stride):
-    problem = pose(configure("train", values={"data.path": str(path), "dynamics": "persistence"}))
-    baselines, values = Baselines(problem.training, problem.record.scaling), problem.observations.values
+    problem = pose(train_settings(values={"data.path": str(path), "dynamics": "persistence"}))
+    baselines, values = Baselines(problem.training, problem.record.scaling), problem.data.observations.values
     filled = baselines.carried_forward(problem.record.read(0, len(values)).numpy())
-    origins = np.arange(problem.training_rows - 1, len(values) - leads, stride)
+    origins = np.arange(problem.data.training_rows - 1, len(values) - leads, stride)
     return pd.DataFrame(
         {who: np.sqrt(np.nanmean((mean - values[origins + lead]) ** 2)) for who, mean in forecasts.items()}
         for lead, forecasts in enumerate(baselines.forecasts(filled, origins, [None] * leads), 1)
-    ), values[: problem.training_rows].std()
+    ), values[: problem.data.training_rows].std()
 
 
 def test_baselines_for_wind_and_laser_match_independent_figures(real_data):
@@ -129,9 +127,9 @@ def test_stretches_stay_inside_their_series_and_their_budget(lengths, first, lim
 
 
 def test_members_that_blow_up_are_counted_and_spoil_no_others(tmp_path):
-    subject = subject_of(make_run(tmp_path, random_walk(50, 2), **WALK))
+    fitted = make_run(tmp_path, random_walk(50, 2), **WALK)._fitted
     generator = torch.Generator().manual_seed(0)
-    members = Members(subject, torch.randn(2, 16, 2, dtype=torch.float64, generator=generator), 40, generator)
+    members = Members(fitted, torch.randn(2, 16, 2, dtype=torch.float64, generator=generator), 40, generator)
     members.states[0, :3, 0] = torch.tensor([torch.nan, torch.inf, 500.0])
     members.states[1] += 300  # Far from the data, but together: a trend, and no explosion.
     members.advance(None, 1.0)
@@ -150,9 +148,9 @@ def test_the_true_model_has_the_spectrum_of_its_gappy_data(tmp_path):
     values = random_walk(800)
     values[np.random.default_rng(1).random(800) < 0.5] = np.nan
     model = make_run(tmp_path, values, **WALK)
-    observations, generator = model._folder.observations(), torch.Generator().manual_seed(0)
-    subject = replace(subject_of(model), own_record=False)
-    psd = run_freely(subject, observations, record_of(model, observations), generator).results["psd"]
+    observations, generator = model._run.folder.observations(), torch.Generator().manual_seed(0)
+    fitted = replace(model._fitted, own_record=False)
+    psd = run_freely(fitted, observations, model._fitted.record(observations), generator).results["psd"]
     upper = psd["frequency"] > 0.25
     assert psd["surrogate"]["x0"][upper].mean() == pytest.approx(psd["data"]["x0"][upper].mean(), rel=0.2)
 

@@ -8,18 +8,15 @@ from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.filters.ensemble import EnKF
 from surrogate.assimilation.filters.tapered import TaperedEnKF, taper_of
 from surrogate.assimilation.smoothers.rts import EnKS, EnRTS
-from surrogate.cli.config import configure
-from surrogate.cli.opening import subject_of
-from surrogate.cli.problem import pose
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
 from surrogate.evaluation.forecast.ensembles import from_climate
-from surrogate.jobs.monitor import state_rmse
-from surrogate.runs.surrogate import estep_of
+from surrogate.model.problem import pose
 from surrogate.statespace.operators import Function
 from surrogate.statespace.taper import dense_taper
 from tests.linear_gaussian import linear_problem, seeded
+from tests.settings import train_settings
 
 
 def on_a_line(size, *arguments, **keywords):
@@ -65,9 +62,9 @@ def test_the_gains_are_kalmans_with_tapered_covariances(seed, observed, as_funct
 def test_few_members_follow_lorenz_96_only_when_tapered():
     def errors(*keys):
         common = ["model=l96", "dynamics=physics", "data.steps=150", "model_error.std=0.1", "filter=tapered"]
-        problem = pose(configure("train", [*common, "filter.members=16", *keys]))
-        posterior = estep_of(problem.model, problem.record).run(problem.model._space, seeded())
-        return state_rmse(problem, posterior.filter_mean), state_rmse(problem, posterior.mean)
+        problem = pose(train_settings([*common, "filter.members=16", *keys]))
+        posterior = problem.model.estep(problem.record).run(problem.model.space, seeded())
+        return problem.state_rmse(posterior.filter_mean), problem.state_rmse(posterior.mean)
 
     filtered, smoothed = errors("filter.radius=3")
     assert smoothed < filtered < 0.5
@@ -76,7 +73,7 @@ def test_few_members_follow_lorenz_96_only_when_tapered():
 
 def test_a_walking_parameter_leaves_the_state_tapered_on_new_data():
     keys = ["model=l96", "model.size=8", "data.steps=5", "dynamics.walk={forcing:0.1}"]
-    space = from_climate(subject_of(pose(configure("train", keys)).model))
+    space = from_climate(pose(train_settings(keys)).model)
     assert_close(taper_of(space, 2.0)[:8, :8], dense_taper(space.grid, 2.0))
 
 

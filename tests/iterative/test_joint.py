@@ -14,8 +14,8 @@ from torch.testing import assert_close
 import surrogate
 from benchmarks.common import learn, prepare
 from surrogate.cli.config import configure
+from surrogate.cli.training import train
 from surrogate.errors import DivergenceError, InputError
-from surrogate.jobs.training import train
 
 SMALL = ["model=l96", "model.size=6", "dynamics=physics", "data.steps=150", "data.noise=0.5"]
 JOINT = [*SMALL, "method=augmented", "dynamics.learn=[forcing]", "dynamics.guess={forcing:7}"]
@@ -46,7 +46,7 @@ class Drift(torch.nn.Module):
 def test_any_filter_and_smoother_finds_the_forcing(choice):
     problem, learner = learn([*JOINT, *choice.split(), "data.density=0.7"])
     assert learner.progress.converged and learner.progress.iteration == 1
-    assert problem.model._space.dynamics.parameter_values()["forcing"].item() == pytest.approx(8, abs=0.2)
+    assert problem.model.space.dynamics.parameter_values()["forcing"].item() == pytest.approx(8, abs=0.2)
 
 
 def test_series_of_a_file_pool_to_the_least_squares_slope(tmp_path):
@@ -69,7 +69,7 @@ def test_series_of_a_file_pool_to_the_least_squares_slope(tmp_path):
     )
 
     model, seen = surrogate.load(out, code=str(source)), ~np.isnan(values)
-    scaling = model._blueprint.state_scaling
+    scaling = model._fitted.blueprint.state_scaling
     design = np.column_stack([times - times[[0, 10]][series], series == 0, series == 1])[seen]
     prior = np.diag([0.1, scaling.scale.item(), scaling.scale.item()]) ** 2
     guess = np.array([1, scaling.offset.item(), scaling.offset.item()])

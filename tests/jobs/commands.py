@@ -13,7 +13,8 @@ import numpy as np
 import torch
 import xarray as xr
 
-import surrogate.jobs.training  # noqa: F401  (forks inherit the import)
+import surrogate.cli.training
+import surrogate.jobs.trainer  # noqa: F401  (forks inherit the imports)
 from surrogate.cli import main
 
 

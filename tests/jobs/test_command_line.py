@@ -11,8 +11,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import surrogate
-from surrogate.cli.config import configure, flatten
-from surrogate.cli.usage import GROUPS, usage
+from surrogate.cli.config import configure
+from surrogate.cli.usage import usage
+from surrogate.composition import GROUPS, flatten
 from tests.jobs.commands import refusal, run_forked, succeed, write_table
 
 ROOT = Path(__file__).parents[2]

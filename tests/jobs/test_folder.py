@@ -11,10 +11,11 @@ import xarray as xr
 
 import surrogate
 from surrogate.errors import DivergenceError, InputError
-from surrogate.jobs import checkpoints, results, training
+from surrogate.jobs import training
 from surrogate.jobs.monitor import Monitor
 from surrogate.learning.em.learner import EM
 from surrogate.learning.learner import Learner
+from surrogate.runs import run
 from surrogate.runs.folder import STATE, RunFolder
 from tests.jobs.commands import assert_same_results, contents, refusal, run_forked, succeed
 
@@ -121,10 +122,10 @@ def test_no_nan_is_written(quick, monkeypatch):
     ("module", "step"),
     [
         (training, "Monitor"),
-        (checkpoints, "save_observations"),
+        (run, "save_observations"),
         (Monitor, "_figures"),
-        (results, "save_model"),
-        (results, "save_analysis"),
+        (run, "save_model"),
+        (run, "save_analysis"),
     ],
 )
 def test_a_full_disk_is_reported_and_the_run_goes_on_later(quick, unbroken, module, step):
@@ -227,9 +228,7 @@ def test_a_lazy_record_and_an_analysis_in_chunks_give_the_same_files(monkeypatch
     succeed(*keys, "method.refine=false", "out=whole")
     monkeypatch.setattr("surrogate.data.io.pooling.LAZY_BYTES", 0)
     monkeypatch.setattr("surrogate.assimilation.spill.SPILL_BYTES", 0)
-    monkeypatch.setattr(
-        "surrogate.jobs.results.blocks", lambda n, _: [slice(k, k + 17) for k in range(0, n, 17)]
-    )
+    monkeypatch.setattr("surrogate.runs.run.blocks", lambda n, _: [slice(k, k + 17) for k in range(0, n, 17)])
     succeed(*keys, "method.refine=false", "out=chunked")
     xr.testing.assert_identical(*(xr.load_dataset(f"{name}/analysis.nc") for name in ("whole", "chunked")))
     assert not Path("chunked/observations.nc").exists()

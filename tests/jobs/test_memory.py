@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from surrogate.assimilation.spill import long_zeros, release
-from surrogate.jobs.memory import available
+from surrogate.memory import available
 from tests.jobs.commands import refusal
 
 
@@ -21,7 +21,7 @@ from tests.jobs.commands import refusal
     ],
 )
 def test_a_job_too_large_is_refused_with_its_estimate(keys, remedy, monkeypatch):
-    monkeypatch.setattr("surrogate.jobs.memory.available", lambda: 0.5e9)
+    monkeypatch.setattr("surrogate.memory.available", lambda: 0.5e9)
     message = refusal(*keys)
     assert float(re.search(r"needs about ([\d.]+) GB of memory, and 0.5 GB", message)[1]) > 0.5
     assert remedy in message and not any(Path().iterdir())

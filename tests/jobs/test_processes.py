@@ -9,13 +9,12 @@ import psutil
 import pytest
 import torch
 
-from surrogate.cli.config import configure
-from surrogate.cli.problem import pose
-from surrogate.cli.usage import choices
-from surrogate.jobs.results import final_passes
-from surrogate.jobs.training import learner_for
+from surrogate.composition import choices
+from surrogate.learning.fitting import Fitter
+from surrogate.model.problem import pose
 from tests.jobs.commands import assert_same_results, in_iteration, refusal, run_forked, succeed, write_table
 from tests.jobs.test_resume import JOBS
+from tests.settings import train_settings
 
 ROOT = Path(__file__).parents[2]
 
@@ -100,10 +99,9 @@ GRID = ["model=l96", "model.size=16", "data.steps=12", "method.warm_up=1"]
 )
 def test_learning_makes_no_tensor_on_the_default_device(keys):
     """On a GPU the model is not on the default device. Here that is so too: the default holds no data."""
-    problem = pose(configure("train", keys))
-    learner = learner_for(problem)
+    fitter = Fitter(pose(train_settings(keys)))
     with torch.device("meta"):
         for _ in range(2):
-            learner.finished or learner.advance()
-        posterior = final_passes(problem, learner)
+            fitter.finished or fitter.advance()
+        posterior = fitter.conclude().posterior
     assert posterior.mean.isfinite().all()

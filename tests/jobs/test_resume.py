@@ -13,9 +13,9 @@ import pytest
 import surrogate
 from surrogate.cli import console
 from surrogate.cli.config import configure
-from surrogate.cli.usage import choices
+from surrogate.cli.training import train
+from surrogate.composition import choices
 from surrogate.dynamics.systems.lorenz import Lorenz63
-from surrogate.jobs.training import train
 from tests.jobs.commands import (
     assert_same_results,
     contents,
@@ -163,7 +163,8 @@ def test_a_requeued_job_goes_on_from_settings_composed_before_its_folder_existed
     config = configure("train", [*JOBS["em"], "method.iterations=1", "out=run", "resume=true"])
     train(config, console(quiet=True))
     config["method"]["iterations"] = 2
-    assert train(config, console(quiet=True)).read_json("metrics.json")["iterations"] == 2
+    train(config, console(quiet=True))
+    assert surrogate.load("run").metrics["iterations"] == 2
 
 
 def test_a_twin_goes_on_with_its_own_data_where_it_would_now_come_out_differently(monkeypatch):
@@ -184,4 +185,7 @@ def test_a_run_from_memory_goes_on_with_the_same_outliers():
         surrogate.fit(values, out=out, **settings, **{"method.iterations": iterations})
     succeed("out=run", "resume=true", "method.iterations=2")
     assert_same_results(Path("run"), Path("unbroken"))
-    assert surrogate.load("run")._blueprint.outliers == surrogate.load("unbroken")._blueprint.outliers
+    assert (
+        surrogate.load("run")._fitted.blueprint.outliers
+        == surrogate.load("unbroken")._fitted.blueprint.outliers
+    )

@@ -133,7 +133,7 @@ def test_error_bars_cover_the_true_coefficients():
     problem, learner = learn(
         ["model=l96", "model.size=12", "data.steps=800", "dynamics=sleek", "method.prune=false"]
     )
-    plan, truth = problem.model._blueprint, {"": 8, "x[i]": -1, "x[i-2] x[i-1]": -1, "x[i-1] x[i+1]": 1}
+    plan, truth = problem.model.blueprint, {"": 8, "x[i]": -1, "x[i-2] x[i-1]": -1, "x[i-1] x[i+1]": 1}
     (terms,) = learned_equations(
         learner.model.dynamics, ("x",), plan.state_scaling, 0.05, learner.weight_covariance()
     ).values()

@@ -12,15 +12,15 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 import surrogate
 from benchmarks.common import prepare
 from benchmarks.real_data import write_lorenz
-from surrogate.cli.config import configure
-from surrogate.cli.problem import pose
 from surrogate.dynamics.integrators import integrate
 from surrogate.dynamics.systems.lorenz import Lorenz63
 from surrogate.errors import DivergenceError, InputError
-from surrogate.jobs.training import learner_for
 from surrogate.learning.coordinates import Coordinates
+from surrogate.learning.fitting import learner_for
 from surrogate.learning.newton.quadratic import Quadratic, Sensitivities
 from surrogate.learning.prior import WeightPrior
+from surrogate.model.problem import pose
+from tests.settings import train_settings
 
 
 @pytest.fixture
@@ -107,12 +107,11 @@ def test_the_held_out_rows_reach_no_fit(fit):
 
 
 def test_outliers_are_rejected_and_counted_and_peaks_are_not(tmp_path):
-    from surrogate.cli.config import configure
-    from surrogate.cli.problem import pose
+    from surrogate.model.problem import pose
 
     y = 10 * np.sin(0.3 * np.arange(400)) + 0.3 * np.random.default_rng(0).normal(size=400)
     y[[40, 41, 200, 390]] += [50, 60, -30, 900]
-    observations = pose(configure("train", ["data.outliers=5"]), y).observations
+    observations = pose(train_settings(["data.outliers=5"]), y).data.observations
     assert np.flatnonzero(np.isnan(observations.values)).tolist() == [40, 41, 200, 390]
     assert "4 outliers" in observations.notes[-1]
 
@@ -202,11 +201,11 @@ def test_new_rows_may_overlap_the_record_or_leave_a_gap(fit, first):
 def test_held_out_values_do_not_decide_which_training_values_are_outliers():
     values = np.random.default_rng(0).normal(size=100)
     values[79] = 30
-    config = configure("train", ["data.outliers=5"])
+    config = train_settings(["data.outliers=5"])
     for later in (0, 30):
         values[80:] += later
         problem = pose(config, values)
-        assert np.isnan(problem.observations.values[79]).all() and problem.training_rows == 80
+        assert np.isnan(problem.data.observations.values[79]).all() and problem.data.training_rows == 80
 
 
 def test_information_comes_from_the_whole_record_where_its_last_rows_are_empty():
@@ -221,7 +220,7 @@ def test_information_comes_from_the_whole_record_where_its_last_rows_are_empty()
 
 
 def prepare_on(values, *keys):
-    problem = pose(configure("train", keys), values)
+    problem = pose(train_settings(keys), values)
     return problem, learner_for(problem)
 
 

@@ -47,7 +47,7 @@ def test_a_large_grid_with_the_default_filter():
             "data.noise=0.4",
         ]
     )
-    assert problem.config["filter"]["name"] == "letkf"
+    assert problem.settings.filter["name"] == "letkf"
     assert problem.model.Q.diagonal().mean().item() == pytest.approx(0.25, rel=0.25)
 
 

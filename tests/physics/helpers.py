@@ -1,16 +1,15 @@
 from pathlib import Path
 
-from surrogate.cli.config import configure
-from surrogate.cli.problem import pose
-from surrogate.cli.summary import metrics_of
-from surrogate.jobs.training import learner_for
-from surrogate.runs.surrogate import settle_walks
+from surrogate.learning.fitting import learner_for
+from surrogate.learning.metrics import metrics_of
+from surrogate.model.problem import pose
+from tests.settings import train_settings
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def posed(*overrides, source=None):
-    return pose(configure("train", [part for text in overrides for part in text.split()]), source)
+    return pose(train_settings([part for text in overrides for part in text.split()]), source)
 
 
 def fitted(*overrides, source=None):
@@ -19,6 +18,6 @@ def fitted(*overrides, source=None):
     learner = learner_for(problem)
     while not learner.finished:
         learner.advance()
-    problem.model._weight_covariance = learner.weight_covariance()
-    settle_walks(problem.model, learner.reconstruct, problem.training)
+    problem.model.weight_covariance = learner.weight_covariance()
+    problem.model.space.calibrate_walks(lambda: learner.reconstruct(problem.training).mean)
     return problem, metrics_of(problem, learner, learner.reconstruct(problem.record))

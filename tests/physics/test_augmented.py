@@ -2,22 +2,22 @@ import pytest
 import torch
 
 from surrogate.assimilation.estep import EStep
-from surrogate.cli.config import configure
-from surrogate.cli.problem import pose
 from surrogate.dynamics.systems.lorenz import Lorenz96
 from surrogate.errors import InputError
+from surrogate.model.problem import pose
 from surrogate.registry import build
 from surrogate.statespace.augmented import Augmented
+from tests.settings import train_settings
 
 
 def posed(*overrides):
-    return pose(configure("train", ["model=l96", "model.size=8", "data.steps=150", *overrides]))
+    return pose(train_settings(["model=l96", "model.size=8", "data.steps=150", *overrides]))
 
 
 @pytest.mark.parametrize("positive", ["true", "false"])
 def test_each_member_moves_with_its_own_parameter(positive):
     problem = posed("dynamics.learn=[forcing]", f"dynamics.positive={positive}")
-    model, scaling = Augmented(problem.model._space), problem.model._blueprint.state_scaling
+    model, scaling = Augmented(problem.model.space), problem.model.blueprint.state_scaling
     members = torch.randn(2, 3, 9, generator=torch.Generator().manual_seed(0), dtype=torch.float64) / 3
     forcings = model.parameters_of(members)["forcing"].flatten().tolist()
     states = scaling.restore(members[..., :8]).view(6, 8)
@@ -30,13 +30,13 @@ def test_each_member_moves_with_its_own_parameter(positive):
 
 
 def test_a_network_can_be_carried():
-    model = Augmented(posed("dynamics=sleek").model._space)
+    model = Augmented(posed("dynamics=sleek").model.space)
     assert (model.size, model.dynamics.batching) == (8 + 18, "vmap")
 
 
 def test_a_filter_finds_the_forcing():
     problem = posed("dynamics.learn=[forcing]", "dynamics.guess={forcing: 7}", "model_error.std=0.01")
-    base = problem.model._space
+    base = problem.model.space
     model = Augmented(base, spread={"forcing": 1.0})
     _, spread = model.parameter_moments(model.initial_mean, model.initial_error.variances())["forcing"]
     assert spread == pytest.approx(1.0)
@@ -52,4 +52,4 @@ def test_a_filter_finds_the_forcing():
 
 def test_there_must_be_something_to_carry():
     with pytest.raises(InputError, match=r"dynamics\.learn"):
-        Augmented(posed("dynamics=physics").model._space)
+        Augmented(posed("dynamics=physics").model.space)

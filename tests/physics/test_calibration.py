@@ -57,9 +57,9 @@ def test_the_first_state_is_learned_from_many_series(decay):
 def test_what_is_not_learned_stays_untouched():
     keys = "model=l63 data.steps=50 method.iterations=4 dynamics.learn=[rho] dynamics.guess={rho:25}"
     keys += " model_error.std=0.1"
-    before = posed(keys).model._space.state_dict()
+    before = posed(keys).model.space.state_dict()
     problem, metrics = fitted(keys)
-    after = problem.model._space.state_dict()
+    after = problem.model.space.state_dict()
     assert [name for name in before if not torch.equal(before[name], after[name])] == [
         "dynamics.estimates.0.weight"
     ]
@@ -90,7 +90,7 @@ def test_pulido_noise(method, iterations):
 def test_a_hybrid_learns_the_term_that_the_physics_lacks():
     wrong = "model.closure=[-0.3] dynamics=hybrid dynamics.guess={closure:0} dynamics.learn=[forcing]"
     problem, metrics = fitted(SMALL, wrong, "dynamics.correction=sleek dynamics.radius=0 method.iterations=7")
-    truth, system = problem.truth, problem.model._system
+    truth, system = problem.data.truth, problem.model.system
     assert (problem.model.flow_rate(truth) - system(truth)).square().mean().sqrt() < 0.05
     terms = {term["monomial"]: term["value"] for term in metrics["equations"]["correction to dx[i]/dt"]}
     assert terms["x[i]"] == pytest.approx(-0.3, abs=0.03)

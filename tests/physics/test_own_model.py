@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 
 import surrogate
 from surrogate.errors import InputError
-from surrogate.jobs.training import learner_for
+from surrogate.learning.fitting import learner_for
 from surrogate.statespace.augmented import Augmented
 from tests.physics.helpers import EXAMPLES, fitted, posed
 
@@ -72,13 +72,13 @@ def table():
 def test_every_style_gives_the_same_steps(style, table, tmp_path):
     text, differentiable = STYLES[style]
     problem = posed(written(tmp_path, text), "dynamics.learn=[k]", source=table)
-    assert problem.model._space.dynamics.differentiable == differentiable
+    assert problem.model.space.dynamics.differentiable == differentiable
     # Square batches are where a mix-up of axes raises no error.
     x = torch.randn(2, 2, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
     expected = torch.stack([spiral(one, (1.3, 0.1), 0.5) for one in x.view(4, 2)]).view(2, 2, 2)
     torch.testing.assert_close(problem.model.step(x), expected, atol=1e-3, rtol=0)
 
-    model, scaling = Augmented(problem.model._space), problem.model._blueprint.state_scaling
+    model, scaling = Augmented(problem.model.space), problem.model.blueprint.state_scaling
     members, gaps = torch.cat([x, x / 5], -1), x.new_tensor([0.0, 1.0]).view(2, 1, 1)
     moved = scaling.restore(model.dynamics(members, None, gaps)[..., :2])
     own = model.parameters_of(members)["k"][1].tolist()
@@ -107,19 +107,19 @@ def test_keys_reach_arguments_and_parameters(table, tmp_path):
 def test_named_variables_are_matched_to_the_columns(table, tmp_path):
     keys = written(tmp_path, STYLES["rows"][0]), "dynamics=physics model.fields=[u,v]"
     problem = posed(*keys, source=table[["time", "v"]])
-    assert problem.model.names == ["u", "v"]
-    assert problem.model._blueprint.operator.tolist() == [[0, 1]]
+    assert problem.model.state_layout.names == ["u", "v"]
+    assert problem.model.blueprint.operator.tolist() == [[0, 1]]
 
 
 def test_a_twin_needs_a_size_only_if_any_would_do(tmp_path):
-    assert posed(written(tmp_path, STYLES["one state"][0]), "data.steps=10").truth.shape == (11, 2)
+    assert posed(written(tmp_path, STYLES["one state"][0]), "data.steps=10").data.truth.shape == (11, 2)
     ring = written(
         tmp_path,
         "def f(x, forcing=8.0): return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + forcing",
     )
     with pytest.raises(InputError, match=r"model\.size"):
         posed(ring, "data.steps=10")
-    truth = posed(ring, "model.size=6 model.grid=periodic data.steps=5").truth
+    truth = posed(ring, "model.size=6 model.grid=periodic data.steps=5").data.truth
     known = posed("model=l96 model.size=6 model.max_step=0.005 dynamics=physics data.steps=5").model
     torch.testing.assert_close(known.step(truth[:-1]), truth[1:], atol=2e-3, rtol=0)
 

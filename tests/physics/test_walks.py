@@ -5,8 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import surrogate
-from surrogate.cli.opening import subject_of
-from surrogate.evaluation.profiles import knobs
+from surrogate.evaluation.profiles import profiled_parameters
 from surrogate.statespace.covariances.base import Diagonal, Full
 from surrogate.statespace.covariances.blocks import Blocks
 from tests.physics.helpers import fitted
@@ -56,7 +55,7 @@ def test_it_is_forecast_and_profiled_like_any_run(run):
     forecast = run.forecast(1)
     expected = run.step(torch.tensor(run.analysis["mean"][-1].values))
     np.testing.assert_allclose(forecast["mean"][0], expected, atol=0.3)
-    knob = knobs(run._space, subject_of(run))["walk_closure_0"]
+    knob = profiled_parameters(run._space, run._fitted)["walk_closure_0"]
     assert knob.start == pytest.approx(run.metrics["walks"]["closure"][0])
 
 

@@ -11,8 +11,7 @@ from surrogate.data.twin.experiment import attractor_states
 from surrogate.dynamics.systems.kuramoto import KuramotoSivashinsky
 from surrogate.dynamics.systems.plane import Lorenz96Plane
 from surrogate.errors import InputError
-from surrogate.runs.regridding import on_grid
-from surrogate.runs.surrogate import analysis_of
+from surrogate.model.regridding import on_grid
 from tests.linear_gaussian import seeded
 
 
@@ -39,12 +38,13 @@ def test_plane_exchanges_energy_only_through_forcing_and_decay():
 def test_refinement_finds_the_forcing_with_fewer_members_than_sites():
     settings = "model=l96 model.size=160 data.steps=60 dynamics=physics dynamics.learn=[forcing]"
     problem, learner = learn([*settings.split(), "+dynamics.guess.forcing=6.5", "method.iterations=6"])
-    assert problem.config["filter"]["name"] == "letkf"
+    assert problem.settings.filter["name"] == "letkf"
     assert learner.model.dynamics.parameter_values()["forcing"].item() == pytest.approx(8, abs=0.15)
 
 
 def test_convolution_repeats_itself_on_a_larger_grid():
-    model = prepare(["model=l96_plane", "model.side=4", "data.steps=600"])[0].model.double()
+    model = prepare(["model=l96_plane", "model.side=4", "data.steps=600"])[0].model
+    model.space.double()
     small = 3 * torch.randn(2, 4, 4, generator=seeded(), dtype=torch.float64)
     large = on_grid(model, (8, 12))
     tiled = model.step(small.flatten()).view(2, 4, 4).tile(2, 3)
@@ -61,7 +61,7 @@ def test_sea_temperatures_are_filled_and_land_is_left_empty(real_data, tmp_path)
     shown = whole.where(np.random.default_rng(0).random(whole.shape) > 0.2)
     shown.to_netcdf(tmp_path / "sea.nc")
     problem, learner = learn([f"data.path={tmp_path / 'sea.nc'}", "method.iterations=4"])
-    mean = analysis_of(problem.model, problem.observations, learner.reconstruct(problem.record))["mean"]
+    mean = problem.model.analysis(problem.data.observations, learner.reconstruct(problem.record))["mean"]
     assert whole.isnull().any() and (mean.isnull().values == whole.isnull().values).all()
     in_time = shown.interpolate_na("time").values
     hidden = shown.isnull().values & np.isfinite(in_time)

@@ -15,7 +15,7 @@ from surrogate.data.time.axis import future_times, season_of, seasonal_inputs
 from surrogate.data.time.calendars import show, show_all
 from surrogate.errors import DivergenceError, InputError
 from surrogate.evaluation.forecast.ensembles import Members, in_order, quantiles
-from surrogate.evaluation.subject import Subject
+from surrogate.model.fitted import FittedModel
 
 LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 KINDS = {"": "the true state", "observed_": "future observations, their error included"}
@@ -60,13 +60,15 @@ def future_of(observations: Observations, origin: int, stop: int, steps: int) ->
     return Future(times, np.ones(steps), np.vstack([known[origin], ordered]))
 
 
-def forecast_dataset(subject: Subject, members: Members, future: Future, inputs: Tensor | None) -> xr.Dataset:
+def forecast_dataset(
+    fitted: FittedModel, members: Members, future: Future, inputs: Tensor | None
+) -> xr.Dataset:
     """Run the members of one origin on. ``inputs`` are the future's, standardized."""
     summaries: dict[str, list[NDArray[np.float64]]] = {prefix: [] for prefix in KINDS}
     for k, gap in enumerate(future.gaps.tolist()):
-        members.advance(None if inputs is None else inputs[k : k + 2].reshape(1, 1, -1).to(subject.like), gap)
-        state = _summary(subject.state_scaling.restore(subject.variables(members.states).double()))
-        observed = _summary(subject.observed_scaling.restore(members.observations().double()))
+        members.advance(None if inputs is None else inputs[k : k + 2].reshape(1, 1, -1).to(fitted.like), gap)
+        state = _summary(fitted.state_scaling.restore(fitted.variables(members.states).double()))
+        observed = _summary(fitted.observed_scaling.restore(members.observations().double()))
         if members.lost.double().mean() > 0.5 or not (
             np.isfinite(state).all() and np.isfinite(observed).all()
         ):
@@ -77,9 +79,9 @@ def forecast_dataset(subject: Subject, members: Members, future: Future, inputs:
             )
         summaries[""].append(state)
         summaries["observed_"].append(observed)
-    state_arrays = _labelled(np.stack(summaries[""]), subject.state_layout, future.times)
-    observed_arrays = _labelled(np.stack(summaries["observed_"]), subject.observed_layout, future.times)
-    if subject.observed_layout.fields != subject.state_layout.fields:
+    state_arrays = _labelled(np.stack(summaries[""]), fitted.state_layout, future.times)
+    observed_arrays = _labelled(np.stack(summaries["observed_"]), fitted.observed_layout, future.times)
+    if fitted.observed_layout.fields != fitted.state_layout.fields:
         observed_arrays = observed_arrays.rename(variable="observed_variable")
     result = xr.Dataset(attrs={"members": members.lost.shape[1], "members_lost": int(members.lost.sum())})
     for (prefix, kind), arrays in zip(KINDS.items(), (state_arrays, observed_arrays), strict=True):

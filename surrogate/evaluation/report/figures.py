@@ -22,7 +22,7 @@ from surrogate.evaluation.report.drawing import (
     panels,
     text,
 )
-from surrogate.evaluation.subject import Subject
+from surrogate.model.fitted import FittedModel
 
 ORANGE = "#d9822b"
 LINES: dict[str, dict[str, Any]] = {
@@ -180,8 +180,8 @@ def draw_site_errors(figure: Figure, errors: dict[str, xr.DataArray]) -> None:
     legend(figure, all_axes[0])
 
 
-def draw_model_error(figure: Figure, subject: Subject) -> None:
-    layout, error = subject.state_layout, subject.model_error
+def draw_model_error(figure: Figure, fitted: FittedModel) -> None:
+    layout, error = fitted.state_layout, fitted.space.variable_error
     std = error.variances().detach().cpu().sqrt().numpy()
     if layout.grid is not None and len(layout.grid.shape) == 2:
         scale = {"vmin": 0, "vmax": 1.5 * std.max(), "cmap": "magma_r"}
@@ -195,7 +195,7 @@ def draw_model_error(figure: Figure, subject: Subject) -> None:
             ],
         )
         return
-    sizes, *rest = panels(figure, 1 if subject.is_large or layout.size == 1 else 2)
+    sizes, *rest = panels(figure, 1 if fitted.is_large or layout.size == 1 else 2)
     names = [text(name) for name in layout.fields] if layout.grid is None and layout.size <= 25 else None
     index = np.arange(layout.size)
     if names:

@@ -9,14 +9,14 @@ import jinja2
 from surrogate.evaluation.assessment import Assessment, Results
 from surrogate.evaluation.report import figures, tables
 from surrogate.evaluation.report.drawing import png
-from surrogate.evaluation.subject import Subject
+from surrogate.model.fitted import FittedModel
 
 
 class Report:
     """One page that needs no other file.
 
     Args:
-        subject: The model that was evaluated.
+        fitted: The model that was evaluated.
         found: The arrays behind the figures.
         results: What ``evaluation.json`` holds.
         history: The learner's figures at each iteration.
@@ -30,14 +30,14 @@ class Report:
 
     def __init__(
         self,
-        subject: Subject,
+        fitted: FittedModel,
         found: Assessment,
         results: Results,
         history: list[Any],
         title: str,
         about: str,
     ) -> None:
-        self.pictures = {name: png(*drawing) for name, *drawing in _figures(subject, found, results, history)}
+        self.pictures = {name: png(*drawing) for name, *drawing in _figures(fitted, found, results, history)}
         templates = jinja2.Environment(
             loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True
         )
@@ -49,35 +49,35 @@ class Report:
             about=about,
             pictures=self.pictures,
             tables=tables,
-            lead_label=lead_label(subject),
+            lead_label=lead_label(fitted),
         )
 
 
 def _figures(
-    subject: Subject, found: Assessment, results: Results, history: list[Any]
+    fitted: FittedModel, found: Assessment, results: Results, history: list[Any]
 ) -> Iterator[tuple[Any, ...]]:
     """Each one's name, the function that draws it, and that function's arguments."""
     if skill := results.get("skill"):
         yield "skill", figures.draw_skill, skill
     if scores := results.get("forecasts"):
-        yield "forecast_error", figures.draw_errors, scores, lead_label(subject)
-        yield "calibration", figures.draw_calibration, scores, found.innovations, lead_label(subject)
+        yield "forecast_error", figures.draw_errors, scores, lead_label(fitted)
+        yield "calibration", figures.draw_calibration, scores, found.innovations, lead_label(fitted)
     if found.site_errors:
         yield "site_error", figures.draw_site_errors, found.site_errors
     if found.runs:
         yield "hovmoller", figures.draw_runs, found.runs
     if psd := results.get("psd"):
-        yield "psd", figures.draw_psd, psd, subject.time_unit
+        yield "psd", figures.draw_psd, psd, fitted.time_unit
     if (spectra := results.get("lyapunov")) and spectra["surrogate"]:
-        yield "lyapunov", figures.draw_lyapunov, spectra, subject.time_unit
-    if not subject.model_error.is_zero:
-        yield "model_error", figures.draw_model_error, subject
+        yield "lyapunov", figures.draw_lyapunov, spectra, fitted.time_unit
+    if not fitted.space.variable_error.is_zero:
+        yield "model_error", figures.draw_model_error, fitted
     if len(history) > 1 and history[-1]:
         yield "learning", figures.draw_learning, history
 
 
-def lead_label(subject: Subject) -> str:
-    if not subject.time_unit:
+def lead_label(fitted: FittedModel) -> str:
+    if not fitted.time_unit:
         return "lead (steps)"
-    unit = f"{subject.time_unit}s"
-    return f"lead ({unit if subject.interval == 1 else f'steps of {subject.interval:g} {unit}'})"
+    unit = f"{fitted.time_unit}s"
+    return f"lead ({unit if fitted.interval == 1 else f'steps of {fitted.interval:g} {unit}'})"

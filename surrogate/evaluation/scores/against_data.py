@@ -19,14 +19,14 @@ from surrogate.evaluation.scores.free_runs import (
 from surrogate.evaluation.scores.hindcast import Hindcast
 from surrogate.evaluation.scores.lyapunov import LyapunovSettings, lyapunov_spectrum
 from surrogate.evaluation.scores.tangents import Flow
-from surrogate.evaluation.subject import Subject
+from surrogate.model.fitted import FittedModel
 from surrogate.statespace.record import Record
 
 MIN_STEPS, MAX_STEPS = 1000, 4096
 
 
 def score_forecasts(
-    subject: Subject,
+    fitted: FittedModel,
     training: Record,
     record: Record,
     first: int,
@@ -35,16 +35,16 @@ def score_forecasts(
     generator: torch.Generator,
 ) -> Assessment:
     """Forecasts from the rows of ``record`` from ``first`` on, against baselines fitted to ``training``."""
-    baselines = Baselines(training, subject.observed_scaling)
+    baselines = Baselines(training, fitted.observed_scaling)
     try:
-        hindcast = Hindcast(subject, record, baselines, first, leads, members, generator)
+        hindcast = Hindcast(fitted, record, baselines, first, leads, members, generator)
     except DivergenceError as error:
         return Assessment(notes=[f"No forecast could be scored, since the filter cannot start. {error}"])
     if (scores := hindcast.scores()) is None:
         return Assessment(notes=["No forecast could be scored: too few observations are held out."])
     found = Assessment({"forecasts": scores}, innovations=np.concatenate(hindcast.innovations))
-    if subject.observed_layout.grid is not None:
-        label = subject.observed_layout.label
+    if fitted.observed_layout.grid is not None:
+        label = fitted.observed_layout.label
         found.site_errors = {name: label(hindcast.site_rmse(name)) for name in ("surrogate", "persistence")}
     if scores["origins"] < scores["possible_origins"]:
         found.notes.append(
@@ -59,20 +59,20 @@ def score_forecasts(
 
 
 def run_freely(
-    subject: Subject, observations: Observations, record: Record, generator: torch.Generator
+    fitted: FittedModel, observations: Observations, record: Record, generator: torch.Generator
 ) -> Assessment:
     """Simulate the longest series, with its gaps, inputs and missing values, and then again and again."""
-    space, layout, like = subject.space, subject.observed_layout, subject.like
+    space, layout, like = fitted.space, fitted.observed_layout, fitted.like
     begin, end = max(record.series(), key=lambda span: span[1] - span[0])
     origin = begin + min(50, (end - begin - 1) // 5)
     end = min(end, origin + 1 + int(np.clip(8_000_000 // space.size, 50, MAX_STEPS)))
     if end - origin < 2:
         return Assessment()
     try:
-        analysis = Tracker(subject, record, generator).at(begin, origin)
+        analysis = Tracker(fitted, record, generator).at(begin, origin)
     except DivergenceError as error:
         return Assessment(notes=[f"No free run could be made, since the filter cannot start. {error}"])
-    starts = Members(subject, analysis, run_count(space.size), generator).states[0]
+    starts = Members(fitted, analysis, run_count(space.size), generator).states[0]
     inputs = record.interval_inputs(torch.arange(origin + 1, end, device="cpu"))
     gaps = record.gaps[origin + 1 : end].tolist()
 
@@ -88,22 +88,22 @@ def run_freely(
     sampled = data[:, sampled_entries(layout)]
     segment = int(min(512, max(len(data) // 4, min(len(data), 32))))
     densities = {
-        name: power_spectrum(samples, subject.interval * float(np.mean(gaps)), segment, np.isnan(sampled))
+        name: power_spectrum(samples, fitted.interval * float(np.mean(gaps)), segment, np.isnan(sampled))
         for name, samples in (("surrogate", run.samples[: len(data)]), ("data", sampled[:, None]))
     }
     found = Assessment(
         {
             "stability": run.stability(sampled),
-            "psd": spectra(densities, layout, subject.observed_scaling.scale),
+            "psd": spectra(densities, layout, fitted.observed_scaling.scale),
         }
     )
     shown = min(len(data), len(run.first_run))
     for name, values in (("data", data), ("surrogate", run.first_run)):
-        restored = subject.observed_scaling.restore(torch.from_numpy(values[:shown]))
+        restored = fitted.observed_scaling.restore(torch.from_numpy(values[:shown]))
         found.runs[name] = layout.label(restored, time=observations.times[origin : origin + shown])
     if inputs is None:
-        flow = Flow.of_dynamics(subject.dynamics)
-        settings = LyapunovSettings.affordable(subject.state_layout.size, flow.substeps, effort=0.03)
-        spectrum = lyapunov_spectrum(flow, subject.variables(starts), settings, subject.interval, generator)
+        flow = Flow.of_dynamics(fitted.dynamics)
+        settings = LyapunovSettings.affordable(fitted.state_layout.size, flow.substeps, effort=0.03)
+        spectrum = lyapunov_spectrum(flow, fitted.variables(starts), settings, fitted.interval, generator)
         found.results["lyapunov"] = {"surrogate": spectrum}
     return found

@@ -14,96 +14,100 @@ from surrogate.evaluation.scores.free_runs import FreeRuns, power_spectrum, run_
 from surrogate.evaluation.scores.lyapunov import LyapunovSettings, lyapunov_spectrum
 from surrogate.evaluation.scores.skill import ReferenceForecasts
 from surrogate.evaluation.scores.tangents import Flow
-from surrogate.evaluation.subject import Subject
+from surrogate.model.fitted import FittedModel
 from surrogate.statespace.linalg import normal
 
 LONG_RUN = 2048
 
 
-def obstacle(subject: Subject, system: System) -> str | None:
+def obstacle(fitted: FittedModel, system: System) -> str | None:
     """Why the surrogate cannot start from the system's states, if it cannot."""
-    own, theirs = ([name.lower() for name in names] for names in (subject.state_layout.fields, system.fields))
+    own, theirs = ([name.lower() for name in names] for names in (fitted.state_layout.fields, system.fields))
     if not system.size:
         return "it does not tell its size (model.size)"
-    if subject.state_layout.size != system.resolved:
-        return f"the surrogate has {subject.state_layout.size} variables and the model {system.resolved}"
-    if own != theirs and set(own) & set(theirs) and subject.state_layout.sites == layout_of(system).sites:
+    if fitted.state_layout.size != system.resolved:
+        return f"the surrogate has {fitted.state_layout.size} variables and the model {system.resolved}"
+    if own != theirs and set(own) & set(theirs) and fitted.state_layout.sites == layout_of(system).sites:
         return f"the variables are not in the model's order ({', '.join(system.fields)})"
     return None
 
 
 def compare(
-    subject: Subject, system: System, truth_noise: float, generator: torch.Generator, effort: float = 1.0
+    fitted: FittedModel, system: System, truth_noise: float, generator: torch.Generator, effort: float = 1.0
 ) -> Assessment:
     """Forecast skill, Lyapunov spectra and long runs. ``truth_noise`` is the reference's own model error."""
     count = int(np.clip(200_000 * effort // system.size, 8, 500))
-    reference = ReferenceForecasts(system, subject.interval, generator, count)
+    reference = ReferenceForecasts(system, fitted.interval, generator, count)
     if not reference.variance > 1e-12 * reference.at(0).square().mean():
         return Assessment(notes=["The model is no reference: left to itself, it blows up or comes to rest."])
-    found = Assessment({"skill": _skill(subject, reference)})
+    found = Assessment({"skill": _skill(fitted, reference)})
     settings = LyapunovSettings.affordable(
-        subject.state_layout.size,
-        system.substeps(subject.interval) if system.size == system.resolved else 1,
+        fitted.state_layout.size,
+        system.substeps(fitted.interval) if system.size == system.resolved else 1,
         effort,
-        system.interval / subject.interval,
+        system.interval / fitted.interval,
     )
     starts = reference.starts
-    found.results["lyapunov"] = _lyapunov(subject, system, starts, settings, generator)
+    found.results["lyapunov"] = _lyapunov(fitted, system, starts, settings, generator)
     if system.size > system.resolved:
         found.notes.append(
             "The reference's Lyapunov exponents are set by its unobserved variables, which the "
             "surrogate does not model: they are no measure of it."
         )
-    _free_runs(subject, system, starts[: run_count(system.size)], truth_noise, generator, found)
-    found.runs = _trajectories(subject, reference, len(found.results["skill"]["nrmse"]))
+    _free_runs(fitted, system, starts[: run_count(system.size)], truth_noise, generator, found)
+    found.runs = _trajectories(fitted, reference, len(found.results["skill"]["nrmse"]))
     return found
 
 
-def _skill(subject: Subject, reference: ReferenceForecasts) -> dict[str, Any]:
+def _skill(fitted: FittedModel, reference: ReferenceForecasts) -> dict[str, Any]:
     limit = int(np.clip(4e7 // reference.at(0).numel(), 50, 1000))
     errors: list[float] = []
-    for lead, error in enumerate(reference.errors(subject.step, limit)):
+    for lead, error in enumerate(reference.errors(fitted.step, limit)):
         errors.append(error)
         if lead >= 10 and max(errors[: int(lead / 1.7)]) >= 0.5:
             break
     unit = reference.system.lyapunov_time
     return {
-        "horizon": reference.horizon(subject.step, len(errors) - 1),
+        "horizon": reference.horizon(fitted.step, len(errors) - 1),
         "unit": "Lyapunov times" if unit else "time units",
         "states": len(reference.at(0)),
-        "lead": np.arange(len(errors)) * subject.interval / (unit or 1),
+        "lead": np.arange(len(errors)) * fitted.interval / (unit or 1),
         "nrmse": errors,
     }
 
 
 def _lyapunov(
-    subject: Subject, system: System, starts: Tensor, settings: LyapunovSettings, generator: torch.Generator
+    fitted: FittedModel,
+    system: System,
+    starts: Tensor,
+    settings: LyapunovSettings,
+    generator: torch.Generator,
 ) -> dict[str, Any]:
     alike = system.size == system.resolved
     theirs = settings if alike else replace(settings, exponents=2, runs=4, steps=60, burn_in=20)
-    own = subject.state_scaling.standardize(starts[:, : system.resolved]).to(subject.like)
-    flows = Flow.of_dynamics(subject.dynamics), Flow.of_system(system, subject.interval)
+    own = fitted.state_scaling.standardize(starts[:, : system.resolved]).to(fitted.like)
+    flows = Flow.of_dynamics(fitted.dynamics), Flow.of_system(system, fitted.interval)
     # The same first perturbations for both, since short runs do not quite forget them.
     same = generator.clone_state()
-    ours = lyapunov_spectrum(flows[0], own, settings, subject.interval, generator)
-    wanted = lyapunov_spectrum(flows[1], starts, theirs, subject.interval, same)
+    ours = lyapunov_spectrum(flows[0], own, settings, fitted.interval, generator)
+    wanted = lyapunov_spectrum(flows[1], starts, theirs, fitted.interval, same)
     gap = np.abs(ours["exponents"] - wanted["exponents"]).max() if alike and ours and wanted else None
     return {"surrogate": ours, "reference": wanted, "comparable": alike, "largest_difference": gap}
 
 
 def _free_runs(
-    subject: Subject,
+    fitted: FittedModel,
     system: System,
     starts: Tensor,
     noise: float,
     generator: torch.Generator,
     found: Assessment,
 ) -> None:
-    layout, scaling, size = subject.state_layout, subject.state_scaling, system.resolved
-    substeps = system.substeps(subject.interval)
+    layout, scaling, size = fitted.state_layout, fitted.state_scaling, system.resolved
+    substeps = system.substeps(fitted.interval)
 
     def advance(x: Tensor, _: int) -> Tensor:
-        x = system.sample(x, subject.interval, substeps, generator)
+        x = system.sample(x, fitted.interval, substeps, generator)
         if noise:
             x[:, :size] += noise * normal((len(x), size), x, generator)
         return x
@@ -113,29 +117,27 @@ def _free_runs(
 
     steps = LONG_RUN // (1 if substeps <= 5 else 2)
     theirs = FreeRuns.simulate(advance, observe, starts, steps, layout)
-    space, first = subject.space, observe(starts).to(subject.like)
+    space, first = fitted.space, observe(starts).to(fitted.like)
     own = FreeRuns.simulate(
         lambda x, _: space.sample_step(x, generator),
-        subject.variables,
+        fitted.variables,
         space.complete(first),
         LONG_RUN,
         layout,
     )
     found.results["stability"] = own.stability(theirs.samples)
     densities = {
-        name: power_spectrum(run.samples, subject.interval, 512)
+        name: power_spectrum(run.samples, fitted.interval, 512)
         for name, run in (("surrogate", own), ("reference", theirs))
     }
     found.results["psd"] = spectra(densities, layout, scaling.scale)
 
 
 @torch.no_grad()
-def _trajectories(subject: Subject, reference: ReferenceForecasts, leads: int) -> dict[str, Any]:
+def _trajectories(fitted: FittedModel, reference: ReferenceForecasts, leads: int) -> dict[str, Any]:
     own = [reference.at(0)[0]]
     for _ in range(leads - 1):
-        own.append(subject.step(own[-1]))
+        own.append(fitted.step(own[-1]))
     runs = {"reference": [reference.at(lead)[0] for lead in range(leads)], "surrogate": own}
-    times = np.arange(leads) * subject.interval
-    return {
-        name: subject.state_layout.label(torch.stack(run).cpu(), time=times) for name, run in runs.items()
-    }
+    times = np.arange(leads) * fitted.interval
+    return {name: fitted.state_layout.label(torch.stack(run).cpu(), time=times) for name, run in runs.items()}

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from surrogate.evaluation.forecast.ensembles import Members, Tracker, crps, in_order, quantiles, warm_up_rows
 from surrogate.evaluation.scores.baselines import Array, Baselines
-from surrogate.evaluation.subject import Subject
+from surrogate.model.fitted import FittedModel
 from surrogate.statespace.record import Record
 
 WORK = 1.5e8
@@ -51,7 +51,7 @@ class Hindcast:
     """Sums of scores by lead and observed entry, for the surrogate and the baselines on the same cases.
 
     Args:
-        subject: The model and its filter.
+        fitted: The model and its filter.
         record: The observations to assimilate and to score against.
         baselines: Fitted to the training rows.
         first: The first row that is an origin.
@@ -65,7 +65,7 @@ class Hindcast:
 
     def __init__(
         self,
-        subject: Subject,
+        fitted: FittedModel,
         record: Record,
         baselines: Baselines,
         first: int,
@@ -73,16 +73,14 @@ class Hindcast:
         members: int,
         generator: torch.Generator,
     ) -> None:
-        self.subject, self.record, self.baselines, self.generator = subject, record, baselines, generator
-        limit = int(np.clip(WORK / (members * subject.space.size * leads), 24, MAX_ORIGINS))
-        parts = stretches(record, first, limit, warm_up_rows(subject))
+        self.fitted, self.record, self.baselines, self.generator = fitted, record, baselines, generator
+        limit = int(np.clip(WORK / (members * fitted.space.size * leads), 24, MAX_ORIGINS))
+        parts = stretches(record, first, limit, warm_up_rows(fitted))
         self.leads = min(leads, max((part.stop - 1 - part.first for part in parts), default=0))
-        self.members, self.tracker = members + members % 2, Tracker(subject, record, generator)
+        self.members, self.tracker = members + members % 2, Tracker(fitted, record, generator)
         self.origins, self.lost = 0, 0
         self.possible = int(np.count_nonzero(record.gaps[first + 1 :]))
-        self.sums: dict[str, Array] = defaultdict(
-            lambda: np.zeros((self.leads, subject.observed_layout.size))
-        )
+        self.sums: dict[str, Array] = defaultdict(lambda: np.zeros((self.leads, fitted.observed_layout.size)))
         self.innovations: list[Array] = []
         """(row, observed) one-step errors over their predicted standard deviations; NaN between stretches."""
         for part in parts:
@@ -93,11 +91,11 @@ class Hindcast:
         values = self.record.read(part.start, min(part.last + self.leads, part.stop)).numpy()
         filled = self.baselines.carried_forward(values)
         analyses = islice(self.tracker.analyses(part.start, part.last), part.first - part.start, None)
-        batch = max(1, BATCH_VALUES // (self.members * self.subject.space.size))
+        batch = max(1, BATCH_VALUES // (self.members * self.fitted.space.size))
         for first in range(part.first, part.last, batch):
             origins = np.arange(first, min(first + batch, part.last))
             ensembles = torch.cat(list(islice(analyses, len(origins))))
-            members = Members(self.subject, ensembles, self.members, self.generator)
+            members = Members(self.fitted, ensembles, self.members, self.generator)
             self._score_batch(part, origins, members, values, filled)
             self.origins, self.lost = self.origins + len(origins), self.lost + int(members.lost.sum())
         self.innovations.append(np.full_like(values[:1], np.nan))
@@ -105,7 +103,7 @@ class Hindcast:
     def _score_batch(
         self, part: Stretch, origins: NDArray[np.intp], members: Members, values: Array, filled: Array
     ) -> None:
-        scaling, like = self.subject.observed_scaling, self.subject.like
+        scaling, like = self.fitted.observed_scaling, self.fitted.like
         targets = origins + np.arange(1, min(self.leads, part.stop - 1 - origins[0]) + 1)[:, None]
         inside, targets = targets < part.stop, np.minimum(targets, part.stop - 1)
         inputs = self.record.interval_inputs(torch.from_numpy(targets))
@@ -136,7 +134,7 @@ class Hindcast:
         """Lists run over the leads, and are NaN where there is no case. None if there is none at all."""
         if not self.sums["cases"].any():
             return None
-        layout, labels = self.subject.observed_layout, {"surrogate": "surrogate", **self.baselines.labels}
+        layout, labels = self.fitted.observed_layout, {"surrogate": "surrogate", **self.baselines.labels}
         sums = {
             name: total.reshape(self.leads, -1, layout.sites).sum(-1) for name, total in self.sums.items()
         }

@@ -1,20 +1,22 @@
 """Everything needed to build a model again, short of its weights. This is what ``model.pt`` stores."""
 
 from dataclasses import dataclass, fields
-from typing import Any, Literal
+from typing import Any
 
 from torch import Tensor
 
 from surrogate.data.layout import Layout
 from surrogate.dynamics.scaling import Scaling
+from surrogate.model.settings import Initial
 from surrogate.statespace.covariances.structures import Structure
 
 Section = dict[str, Any]
-Initial = Literal["mean", "diagonal", "full"]
 
 
 @dataclass(frozen=True, eq=False)
 class Blueprint:
+    """Parts by name, with every option spelt out, and the layouts and units of the state and the data."""
+
     system: Section | None
     dynamics: Section
     filter: Section

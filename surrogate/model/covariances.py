@@ -4,34 +4,37 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from surrogate.cli.config import Config
 from surrogate.data.io.series import field_position
 from surrogate.data.layout import Layout
 from surrogate.errors import InputError
-from surrogate.registry import NonNegative, Positive, checked
+from surrogate.model.fitted import FittedModel
+from surrogate.model.settings import ErrorSettings, Settings
+from surrogate.registry import Positive
 from surrogate.statespace.covariances.base import Covariance, variance_floor
 from surrogate.statespace.covariances.structures import structured
 
-Spread = NonNegative | list[NonNegative] | dict[str, NonNegative]
 
-
-def first_covariance(
-    config: Config, key: str, variances: Tensor, scale: Tensor, layout: Layout
-) -> Covariance:
-    section = config[key]
-    structure, learn = section["structure"], section["learn"]
-    free = key == "model_error" and config["dynamics"]["name"] != "delay"
-    if (
-        free
-        and (hidden := config["state"]["hidden"] * layout.sites)
-        and not isinstance(section["std"], list | dict)
-    ):
+def guess_errors(model: FittedModel, settings: Settings, roughness: Tensor) -> None:
+    """Give the model its first Q and R. ``roughness`` is the (observed,) mean squared change between rows."""
+    state, observed, scale = model.state_layout, model.observed_layout, model.state_scaling.scale
+    roughness, hidden = roughness.clamp(min=1e-6), settings.state.hidden * state.sites
+    changes = roughness if state.size == observed.size else roughness.mean().expand(state.size)
+    if hidden and not model.dynamics.delayed and not isinstance(settings.model_error.std, list | dict):
         # Hidden variables have no units, so one number for all means what it does for a typical observed one.
         scale = torch.cat([scale[:-hidden], scale[:-hidden].log().mean().exp().expand(hidden)])
-    if section["std"] is not None:
-        std = scale.new_tensor(
-            _per_entry(f"{key}.std", checked(f"{key}.std", section["std"], Spread), layout)
-        )
+    variances = model.dynamics.first_model_error(changes)
+    model.space.set_variable_error(_covariance("model_error", settings.model_error, variances, scale, state))
+    scale = model.observed_scaling.scale
+    model.space.obs_error = _covariance("obs_error", settings.obs_error, roughness / 4, scale, observed)
+
+
+def _covariance(
+    key: str, section: ErrorSettings, variances: Tensor, scale: Tensor, layout: Layout
+) -> Covariance:
+    structure, learn = section.structure, bool(section.learn)
+    assert structure is not None
+    if section.std is not None:
+        std = scale.new_tensor(_per_entry(f"{key}.std", section.std, layout))
         variances = (std / scale) ** 2 * (variances > 0)
         if key == "obs_error" or learn or structure in ("full", "smooth"):
             variances = variances.clamp(min=variance_floor(torch.float64))

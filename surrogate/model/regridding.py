@@ -11,15 +11,15 @@ from surrogate.data.layout import Layout
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
+from surrogate.model.fitted import FittedModel
 from surrogate.registry import Count, checked
-from surrogate.runs.surrogate import Surrogate
 from surrogate.statespace.covariances.structures import structured
 
 
-def on_grid(model: Surrogate, shape: int | Sequence[int]) -> Surrogate:
+def on_grid(model: FittedModel, shape: int | Sequence[int]) -> FittedModel:
     """The same dynamics on ``shape`` cells, none masked. Q and R keep each field's mean variance."""
-    plan, grid = model._blueprint, model._blueprint.state_layout.grid
-    if grid is None or plan.dynamics["name"] not in ("conv", "sleek") or plan.dynamics["site_forcing"]:
+    plan, grid = model.blueprint, model.blueprint.state_layout.grid
+    if grid is None or not model.dynamics.runs_on_any_grid:
         raise InputError(
             "Only a law that all sites share runs on another grid. Train with dynamics=conv or sleek, and "
             "without dynamics.site_forcing."
@@ -55,8 +55,8 @@ def on_grid(model: Surrogate, shape: int | Sequence[int]) -> Surrogate:
         obs_error="field",
         initial=None,
     )
-    moved = Surrogate(plan)
-    old, new = model._space, moved._space
+    moved = FittedModel.build(plan)
+    old, new = model.space, moved.space
     new.dynamics.load_state_dict(old.dynamics.state_dict())
     for name in ("model_error", "obs_error"):
         covariance = getattr(old, name)
@@ -65,4 +65,5 @@ def on_grid(model: Surrogate, shape: int | Sequence[int]) -> Surrogate:
         else:
             variances = spread_out(covariance.variances().detach().cpu())
             setattr(new, name, structured("field", variances, torch.ones_like(variances), target))
-    return moved.requires_grad_(False)
+    new.requires_grad_(False)
+    return moved

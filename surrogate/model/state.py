@@ -12,10 +12,8 @@ from surrogate.data.layout import Layout
 from surrogate.data.twin.experiment import attractor_states, layout_of
 from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.base import System
-from surrogate.dynamics.systems.custom import Custom
 from surrogate.errors import InputError
-from surrogate.registry import Count, Finite, Natural, Positive
-from surrogate.runs.blueprint import Initial
+from surrogate.model.settings import StateSettings
 from surrogate.statespace.interpolation import interpolation
 from surrogate.usercode import Code, is_reference, resolve
 
@@ -26,42 +24,42 @@ _NEED_OPERATOR = (
 
 @dataclass(frozen=True)
 class State:
+    """Its variables, their standardization, and an operator as ``Blueprint`` takes it."""
+
     layout: Layout
     scaling: Scaling
     operator: Tensor | str | None = None
-    initial: Initial | None = None
 
 
 def describe_state(
-    observed: Layout,
-    scaling: Scaling,
-    system: System | None,
-    code: Code,
-    lagged: bool,
-    hidden: Natural = 0,
-    operator: Any = None,
-    size: Count | None = None,
-    names: list[str] | None = None,
-    mean: Finite | list[Finite] | None = None,
-    std: Positive | list[Positive] | None = None,
-    initial: Initial | None = None,
+    keys: StateSettings, observed: Layout, scaling: Scaling, system: System | None, code: Code, lagged: bool
 ) -> State:
     """``system`` is given where its equations are the dynamics: the state is then its own.
 
     ``lagged`` says that hidden variables are earlier values of the observed ones, and so have their units.
     """
+    hidden, operator, size, names, mean, std = (
+        keys.hidden,
+        keys.operator,
+        keys.size,
+        keys.names,
+        keys.mean,
+        keys.std,
+    )
     unused = bool(names or mean is not None or std is not None)
-    if isinstance(system, Custom) and not (system.declared["fields"] or system.declared["grid"]):
+    if system is not None and not system.names_variables:
         # Equations that name no variables take the data's, in their order.
         system = None if operator is None and system.size in (0, observed.size) else system
         if hidden:
             raise InputError("state.hidden is for networks. Name the model's variables with model.fields.")
-    if isinstance(system, Custom) and not system.size:
-        system.resize(size or len(system.fields) * (observed.sites if observed.grid else 0) or observed.size)
+    if system is not None:
+        system = system.sized(
+            size or len(system.fields) * (observed.sites if observed.grid else 0) or observed.size
+        )
     if operator is None and system is None:
         if size or unused:
             raise InputError(_NEED_OPERATOR)
-        return replace(_with_hidden(observed, scaling, hidden, lagged), initial=initial)
+        return _with_hidden(observed, scaling, hidden, lagged)
     if hidden:
         raise InputError(
             "state.hidden is for networks that see their state directly. Here the state is given: drop it."
@@ -72,7 +70,7 @@ def describe_state(
         if operator is None and (unused or size not in (None, own.size)):
             raise InputError(_NEED_OPERATOR)
         if operator is None:
-            return State(observed if observed.grid or not own.grid else own, scaling, None, initial)
+            return State(observed if observed.grid or not own.grid else own, scaling)
     if isinstance(operator, str) and operator == "interpolate":
         operator = _interpolating(observed, None if system is None else layout_of(system))
     operator = operator if is_reference(operator) else _matrix(operator, observed.size)
@@ -93,7 +91,7 @@ def describe_state(
     )
     if isinstance(operator, str):
         _try_function(resolve(operator, code), offset, observed.size)
-    return State(layout, Scaling(offset, scale, guess.log), operator, initial)
+    return State(layout, Scaling(offset, scale, guess.log), operator)
 
 
 def _with_hidden(observed: Layout, scaling: Scaling, hidden: int, lagged: bool) -> State:
@@ -159,7 +157,7 @@ def _guess_scaling(
     """From what a matrix shows of each variable; else from the system's climate; else zero and one."""
     guess = Scaling.identity(layout.size)
     offset, scale, log = guess.offset, guess.scale, guess.log
-    if system is not None and not (isinstance(system, Custom) and system.driven):
+    if system is not None and not system.driven:
         states = attractor_states(system, 200, torch.Generator(device="cpu").manual_seed(0))
         if states.isfinite().all():
             offset, scale = (

@@ -1,0 +1,78 @@
+"""From a run and the latest observations to a forecast."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+import xarray as xr
+
+from surrogate.data.observations import Observations
+from surrogate.data.time.calendars import show
+from surrogate.errors import InputError
+from surrogate.evaluation.forecast.continuation import continued
+from surrogate.evaluation.forecast.dataset import forecast_dataset, future_of, latest_row
+from surrogate.evaluation.forecast.ensembles import Members, Tracker, warm_up_rows
+from surrogate.evaluation.options import MemberCount, Steps, generator_of
+from surrogate.registry import checked, suggest
+from surrogate.runs.run import Run
+
+MAX_VALUES = 200_000_000
+
+
+def forecast_run(
+    run: Run,
+    newer: Observations | None,
+    steps: int,
+    members: int | None = None,
+    series: str | int | None = None,
+    seed: int = 0,
+) -> tuple[xr.Dataset, xr.DataArray]:
+    """Filter the newer observations, or else the run's own, and run an ensemble on from the last of them.
+
+    Returns what ``forecast.nc`` holds, and the observations that lead up to it.
+    """
+    fitted, generator = replace(run.model, own_record=newer is None), generator_of(seed)
+    steps, size = checked("steps", steps, Steps), fitted.space.size
+    members = checked("members", members, MemberCount | None) or int(np.clip(400_000 // size, 100, 2000))
+    if max(14 * steps, 10 * members) * size > MAX_VALUES:
+        raise InputError(f"A forecast of {size} variables is too large at this size. Lower steps or members.")
+    observations = run.observations() if newer is None else newer
+    if newer is not None and len(newer) < warm_up_rows(fitted):
+        observations = continued(run.observations(), newer, warm_up_rows(fitted))
+    notes = [] if newer is None else list(observations.notes)
+    record = fitted.record(observations)
+    start, stop = _choose_series(record.series(), observations.series_names, series, notes)
+    origin = latest_row(observations, start, stop)
+    future = future_of(observations, origin, stop, steps)
+    scaling = fitted.blueprint.input_scaling
+    inputs = None if future.inputs is None else scaling.standardize(torch.tensor(future.inputs))
+
+    tracker = Tracker(fitted, record, generator)
+    ensemble = Members(fitted, tracker.at(start, origin), members, generator)
+    result = forecast_dataset(fitted, ensemble, future, inputs)
+    result.attrs["origin"] = show(observations.times[origin])
+    if tracker.restarts:
+        last = show(observations.times[tracker.restarts[-1]])
+        notes.append(f"The filter diverged and started again, last at {last}.")
+    if lost := result.attrs["members_lost"]:
+        notes.append(f"{lost} members blew up and were replaced, so the bands may be too narrow.")
+    if notes:
+        result.attrs["notes"] = "\n".join(notes)
+    shown = slice(max(start, origin - min(max(3 * steps, 30), 5_000_000 // size)), origin + 1)
+    past = fitted.observed_layout.label(observations.values[shown], time=observations.times[shown])
+    return result, past
+
+
+def _choose_series(
+    spans: list[tuple[int, int]], names: tuple[str, ...], wanted: str | int | None, notes: list[str]
+) -> tuple[int, int]:
+    known = list(names) if len(names) == len(spans) else [str(i) for i in range(len(spans))]
+    if wanted is None:
+        if len(spans) > 1:
+            notes.append(
+                f"Of {len(spans)} series this continues the last, {known[-1]}. series=NAME picks another."
+            )
+        return spans[-1]
+    if str(wanted) not in known:
+        raise InputError(f"series={wanted} is not in the data. {suggest(str(wanted), known[:30])}")
+    return spans[known.index(str(wanted))]

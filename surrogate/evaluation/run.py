@@ -1,0 +1,116 @@
+"""From a run to ``evaluation.json``, its figures and ``report.html``."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+
+from surrogate.data.observations import Observations
+from surrogate.dynamics.terms import Term, format_equation
+from surrogate.evaluation.assessment import Assessment, Results, plain
+from surrogate.evaluation.forecast.continuation import rows_seen
+from surrogate.evaluation.options import MemberCount, Steps, generator_of
+from surrogate.evaluation.report.page import Report
+from surrogate.evaluation.report.verdict import verdict
+from surrogate.evaluation.scores.against_data import run_freely, score_forecasts
+from surrogate.evaluation.scores.against_reference import compare, obstacle
+from surrogate.model.fitted import FittedModel
+from surrogate.registry import checked
+from surrogate.runs.folder import FIGURES
+from surrogate.runs.run import Run
+
+
+def evaluate_run(
+    run: Run,
+    other: Observations | None = None,
+    steps: int = 20,
+    members: int | None = None,
+    seed: int = 0,
+) -> Results:
+    """What ``evaluation.json`` holds. It and the report are written into the run's folder, if it has one."""
+    fitted = replace(run.model)
+    steps = checked("steps", steps, Steps)
+    members = checked("members", members, MemberCount | None) or (40 if fitted.is_large else 100)
+    metrics, folder, found = run.metrics(), run.folder, Assessment()
+    for part in _assessments(run, fitted, other, steps, members, seed):
+        # A reference comes first, and says more about the long term than data do.
+        found.results = part.results | found.results
+        found.notes += part.notes
+        found.runs, found.site_errors = found.runs or part.runs, found.site_errors or part.site_errors
+        found.innovations = part.innovations if found.innovations is None else found.innovations
+    results = plain(found.results | {"training": _training(metrics), "notes": found.notes})
+    results = {"verdict": [asdict(finding) for finding in verdict(results)]} | results
+    if folder is None:
+        return results
+    title, about = folder.path.resolve().name, _about(run, metrics)
+    report = Report(fitted, found, results, metrics.get("history", []), title, about)
+    with folder.locked():
+        for name in FIGURES:
+            if name in report.pictures:
+                with folder.writing(f"{name}.png") as path:
+                    path.write_bytes(report.pictures[name])
+            else:
+                (folder / f"{name}.png").unlink(missing_ok=True)
+        folder.write_text("report.html", report.html)
+        folder.write_json("evaluation.json", results)
+    return results
+
+
+def _assessments(
+    run: Run,
+    fitted: FittedModel,
+    other: Observations | None,
+    steps: int,
+    members: int,
+    seed: int,
+) -> Iterator[Assessment]:
+    system, compared = fitted.system, False
+    data, twin = run.settings.data, run.settings.is_twin
+    # Equations that were fitted to a file are a first guess, and the user's need not tell where states lie.
+    if system is not None and (twin or (system.built_in and not fitted.dynamics.uses_equations)):
+        if reason := "it has no inputs" if fitted.blueprint.input_names else obstacle(fitted, system):
+            yield Assessment(notes=[f"The model is no reference, since {reason}."])
+        else:
+            found = compare(
+                fitted, system, data.twin["model_noise"] or 0, generator_of(seed), 1 if twin else 0.25
+            )
+            if (compared := bool(found.results)) and not twin:
+                found.notes.append(
+                    "The reference is the named model as configured, which need not be the truth."
+                )
+            yield found
+    if twin and compared and other is None:
+        return
+    own, rows = run.observations(), run.metrics()["training_rows"]
+    record = fitted.record(own)
+    training, first = record.head(rows), rows
+    if other is not None:
+        record, first = fitted.record(other), rows_seen(own, rows, other)
+        fitted = replace(fitted, own_record=False)
+    in_sample = first == len(record) or (other is None and not data.holdout)
+    found = score_forecasts(
+        fitted, training, record, first * (not in_sample), steps, members, generator_of(seed, 1)
+    )
+    if scores := found.results.get("forecasts"):
+        scores["in_sample"] = in_sample
+    yield found
+    if not compared:
+        yield run_freely(fitted, own if other is None else other, record, generator_of(seed, 2))
+
+
+def _training(metrics: Results) -> Results:
+    return {
+        **{key: metrics.get(key) for key in ("iterations", "converged", "failure", "sigma_q", "sigma_r")},
+        **{key: metrics.get(key) or {} for key in ("parameters", "parameter_errors")},
+        "one_pass": "online" in metrics,
+        "equations": [
+            format_equation(left, [Term(**term) for term in terms])
+            for left, terms in metrics.get("equations", {}).items()
+        ],
+    }
+
+
+def _about(run: Run, metrics: Results) -> str:
+    groups = ("model", "dynamics", "method", "filter")
+    names = {group: part.name for group in groups if (part := getattr(run.settings, group))}
+    size = run.model.state_layout.size
+    parts = f"{size} state variable{'s' * (size > 1)}", f"{metrics['training_rows']} training rows"
+    return " · ".join([*(f"{group}={name}" for group, name in names.items()), *parts])

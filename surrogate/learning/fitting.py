@@ -1,0 +1,136 @@
+"""Fitting as a function: from a problem to a fitted model, in memory."""
+
+import copy
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+
+from surrogate.assimilation.estep import Posterior
+from surrogate.assimilation.spill import release
+from surrogate.data.lazy import blocks
+from surrogate.errors import DivergenceError
+from surrogate.evaluation.assessment import plain
+from surrogate.learning.learner import Learner, Progress
+from surrogate.learning.metrics import metrics_of
+from surrogate.model.fitted import FittedModel
+from surrogate.model.problem import Problem
+from surrogate.model.settings import Settings
+from surrogate.registry import build
+from surrogate.runs.config import config_to_store
+from surrogate.runs.run import Fit
+from surrogate.runs.storage import holds_nan
+
+SINGLE_PRECISION_SIZE = 32
+"""From this many variables on, learning is by default in float32."""
+
+
+def fit(problem: Problem) -> Fit:
+    """Run the problem's method to its end. It prints nothing, and touches no folder."""
+    fitter = Fitter(problem)
+    while not fitter.finished:
+        fitter.advance()
+    return fitter.conclude()
+
+
+def learner_for(problem: Problem) -> Learner:
+    """The configured method, given the training rows and nothing else of the data."""
+    settings, estep_for = problem.settings, partial(problem.model.estep, problem.training)
+    context = {"model": problem.model.space, "estep": estep_for(), "estep_for": estep_for}
+    return build("method", settings.method, seed=settings.seed, **context)
+
+
+class Fitter:
+    """A fit under way: what a job iterates, checkpoints and watches.
+
+    Jobs keep none of its attributes, so a subclass may move on to another ``problem`` and ``learner``.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        space, precision = problem.model.space, problem.settings.trainer.precision
+        single = space.size >= SINGLE_PRECISION_SIZE and not space.model_error.is_zero
+        space.to(torch.float32 if precision == 32 or (single and not precision) else torch.float64)
+        self.problem, self.learner = problem, learner_for(problem)
+        self.best: dict[str, Any] | None = None
+
+    @property
+    def settings(self) -> Settings:
+        """Those to store with ``checkpoint``: a fitter made from them has to take it up."""
+        return self.problem.settings
+
+    @property
+    def progress(self) -> Progress:
+        return self.learner.progress
+
+    @property
+    def iterations(self) -> int:
+        """The most that it may take."""
+        return self.learner.iterations
+
+    @property
+    def finished(self) -> bool:
+        return self.learner.finished
+
+    def advance(self) -> None:
+        """One iteration."""
+        figures = self.learner.advance()
+        # Likelihoods compare only on the same rows. A method that logs none keeps its latest model.
+        rank = [figures.get("rows", 0), figures.get("log_likelihood", -math.inf)]
+        if self.best is None or rank >= self.best["rank"]:
+            weights = {name: value.clone() for name, value in self.learner.model.state_dict().items()}
+            self.best = {"rank": rank, "model": weights}
+
+    def checkpoint(self) -> dict[str, Any]:
+        """A copy of all that the next iteration depends on, in tensors and plain types."""
+        return {"state_dict": copy.deepcopy(self.learner.state_dict()), "best": self.best}
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        self.learner.load_state_dict(checkpoint["state_dict"])
+        self.best = checkpoint["best"]
+
+    def conclude(self) -> Fit:
+        """The final model, its uncertainty and the states of the whole record. All processes take part."""
+        problem, learner, state = self.problem, self.learner, self.checkpoint()
+        learner.posterior = None  # It is as large as the one to come.
+        covariance = learner.weight_covariance()
+        if covariance is not None and covariance.isfinite().all():
+            problem.model.weight_covariance = covariance.cpu()
+        problem.model.space.calibrate_walks(lambda: learner.reconstruct(problem.training).mean)
+        posterior = learner.reconstruct(problem.record)
+        learner.verify(posterior, problem.training)
+        _require_finite(problem.model, posterior)
+        return self._result(posterior, state, {})
+
+    def salvage(self, failure: DivergenceError) -> Fit:
+        """After a divergence: the best model so far, with no reconstruction."""
+        if self.best is not None and not self.finished:
+            self.learner.model.load_state_dict(self.best["model"])
+        return self._result(None, {}, {"failure": str(failure)})
+
+    def _result(self, posterior: Posterior | None, state: dict[str, Any], notes: dict[str, Any]) -> Fit:
+        problem, plan = self.problem, self.problem.model.blueprint
+        weights = problem.model.space.cpu().state_dict()
+        if holds_nan(weights):
+            raise DivergenceError("The model's weights are no longer numbers, so it was not saved.")
+        if plan.filter.get("inflation") is not None:
+            # A recovery may have raised it, and forecasts need that too.
+            plan = replace(plan, filter=plan.filter | {"inflation": self.learner.estep.filter.inflation})
+        # Built anew, so that it is the very model that a stored run gives, whatever the precision of learning.
+        model = FittedModel.restore(plan, weights, problem.model.weight_covariance, problem.data.code)
+        metrics = plain(notes | metrics_of(problem, self.learner, posterior))
+        return Fit(
+            model, problem.settings, config_to_store(self.settings), problem.data, posterior, metrics, state
+        )
+
+
+@torch.no_grad()
+def _require_finite(model: FittedModel, posterior: Posterior) -> None:
+    for rows in blocks(*posterior.mean.shape):
+        for parameter, pair in model.moments(posterior, rows).items():
+            for name, values in zip(("mean", "spread"), pair, strict=True):
+                if not values.isfinite().all():
+                    label = f"{parameter}_{name}".lstrip("_")
+                    raise DivergenceError(f"The reconstruction's {label} is not finite.")
+        release()

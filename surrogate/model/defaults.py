@@ -1,0 +1,110 @@
+"""The choices that settings leave open, made from the data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from surrogate.data.layout import Layout
+from surrogate.dynamics.base import DataTraits, Dynamics
+from surrogate.errors import InputError
+from surrogate.model.data import Data
+from surrogate.model.fitted import LARGE_STATE
+from surrogate.model.settings import AUTO, Deviations, ErrorSettings, Part, Section, Settings
+from surrogate.model.state import State, describe_state
+from surrogate.registry import checked, lookup, with_defaults
+
+MAX_CORRELATED = 20
+"""The largest state whose Q is by default a full matrix."""
+
+
+def resolve(settings: Settings, data: Data) -> tuple[Settings, State]:
+    """The settings with nothing left open, and the state that they describe. A pure function."""
+    observed, traits = data.observations.layout, _traits(settings, data)
+    name = (
+        _usual_family(settings, observed, traits)
+        if settings.dynamics.name == AUTO
+        else settings.dynamics.name
+    )
+    family: type[Dynamics] = lookup("dynamics", name)
+    options = family.resolve(settings.dynamics.options, traits)
+    keys = replace(settings.state, hidden=family.hidden_variables(options, traits))
+
+    equations = data.system.truncated() if data.system and family.uses_equations else None
+    if equations and equations.built_in and not data.observations.timed:
+        raise InputError(
+            "The data have no times, and the equations need the time between rows. Give it as data.dt."
+        )
+    state = describe_state(keys, observed, data.climate.scaling, equations, data.code, family.delayed)
+
+    filter = settings.filter
+    if filter.name == AUTO:
+        filter = Part(
+            filter, name="letkf" if state.layout.grid and state.layout.size > LARGE_STATE else "symmetric"
+        )
+    parts = {
+        "model": settings.model,
+        "filter": filter,
+        "smoother": settings.smoother,
+        "method": settings.method,
+    }
+    twin, obs_error = settings.data.twin, settings.obs_error
+    if data.is_twin:
+        twin = Section(twin, noise=twin.given.get("noise", 1.0))
+        if obs_error.std is None and not obs_error.learn:
+            obs_error = replace(obs_error, std=checked("obs_error.std", twin["noise"], Deviations))
+
+    smoothable = (filter.name, settings.method.name) == ("letkf", "em") and not keys.hidden
+    model_error = _errors(
+        settings.model_error,
+        state.layout,
+        "smooth" if smoothable and not data.is_twin else "field",
+        "full" if state.layout.size <= MAX_CORRELATED and not family.delayed else "diagonal",
+    )
+    obs_error = _errors(obs_error, observed)
+    for key, section, allowed in (("model_error", model_error, smoothable), ("obs_error", obs_error, False)):
+        if section.structure == "smooth" and not allowed:
+            raise InputError(
+                f"{key}.structure=smooth is only for the model error, with filter=letkf, method=em and no "
+                "hidden variables. Use field or banded."
+            )
+    return replace(
+        settings,
+        data=replace(settings.data, twin=twin),
+        state=keys,
+        dynamics=Part({"name": name, **options}),
+        model_error=model_error,
+        obs_error=obs_error,
+        **{group: Part(with_defaults(group, part)) for group, part in parts.items() if part},  # type: ignore[arg-type]
+    ), state
+
+
+def _traits(settings: Settings, data: Data) -> DataTraits:
+    return DataTraits(
+        observed=data.observations.layout.size,
+        hidden=settings.state.hidden,
+        direct=settings.state.operator is None,
+        even_steps=bool(np.isin(data.observations.gaps, (0, 1)).all()),
+        step=data.observations.step,
+        roughness=float(data.climate.roughness.max()),
+        twin=data.system if data.is_twin else None,
+    )
+
+
+def _usual_family(settings: Settings, observed: Layout, data: DataTraits) -> str:
+    """What ``dynamics=auto`` means."""
+    calibrates = {"learn", "walk", "guess"} & set(settings.dynamics)
+    if calibrates or (settings.model and settings.method.name == "online_em"):
+        return "physics"
+    if observed.grid:
+        return "conv"
+    return "delay" if data.hidden and data.even_steps and not data.hidden % observed.size else "dense"
+
+
+def _errors(
+    given: ErrorSettings, layout: Layout, on_grid: str = "field", off_grid: str = "diagonal"
+) -> ErrorSettings:
+    """``on_grid`` and ``off_grid`` are the default structures of a covariance that is learned."""
+    learn = given.std is None if given.learn is None else given.learn
+    per_site = isinstance(given.std, list) and len(given.std) > len(layout.fields)
+    learned, fixed = (on_grid, "field") if layout.grid and not per_site else (off_grid, "diagonal")
+    return replace(given, learn=learn, structure=given.structure or (learned if learn else fixed))

@@ -1,0 +1,62 @@
+"""A fitted model as a torch module in the user's units. Its public members are promised."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from surrogate.errors import InputError
+from surrogate.model.fitted import FittedModel, as_tensor
+
+
+class Surrogate(nn.Module):
+    """A stochastic model: x ← step(x) + N(0, Q), observed with the error N(0, R)."""
+
+    def __init__(self, fitted: FittedModel) -> None:
+        super().__init__()
+        # As submodules, they follow ``to`` and appear in ``state_dict``.
+        self._fitted, self._system, self._space = fitted, fitted.system, fitted.space
+
+    @property
+    def names(self) -> list[str]:
+        """What each entry of the state is."""
+        return self._fitted.state_layout.names
+
+    @property
+    def interval(self) -> float:
+        """The time that ``step`` covers, in the units of the data."""
+        return self._fitted.interval
+
+    @property
+    def Q(self) -> Tensor:
+        """The (state, state) covariance of the model error over one interval, in the user's units or their logs."""
+        return self._fitted.Q
+
+    @property
+    def R(self) -> Tensor:
+        """The (observed, observed) covariance of the observation error, likewise."""
+        return self._fitted.R
+
+    def step(self, x: Tensor, inputs: Tensor | None = None, next_inputs: Tensor | None = None) -> Tensor:
+        """The state one interval later, without noise.
+
+        Args:
+            x: (..., state).
+            inputs: (..., input) at the start of the interval, for a model that was trained with known inputs.
+            next_inputs: Those at its end, if they change.
+        """
+        return self._in_double(self._fitted.step, x, inputs, next_inputs)
+
+    def forward(self, x: Tensor, inputs: Tensor | None = None, next_inputs: Tensor | None = None) -> Tensor:
+        return self.step(x, inputs, next_inputs)
+
+    def flow_rate(self, x: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """dx/dt at (..., state) and (..., input), per unit of the data's time."""
+        return self._in_double(self._fitted.flow_rate, x, inputs)
+
+    def _in_double(self, function: Callable[..., Tensor], x: Any, *inputs: Any) -> Tensor:
+        x, size = as_tensor(x), self._fitted.state_layout.size
+        if x.ndim == 0 or x.shape[-1] != size:
+            raise InputError(f"A state has shape (..., {size}), and this one has {tuple(x.shape)}.")
+        result = function(x.double(), *inputs)
+        return result.to(x.dtype) if x.is_floating_point() else result
