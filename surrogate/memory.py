@@ -8,14 +8,18 @@ import psutil
 
 from surrogate.errors import InputError
 
+NEGLIGIBLE = 20e6
+"""Bytes that are not worth the time it takes to ask the system."""
 Needs = dict[str, tuple[float, str]]
 """The bytes of each part of a job, and how to shrink them."""
 
 
 def require(needs: Needs, free: float | None = None) -> None:
     """Raise unless the needs fit in ``free`` bytes; by default, in what is available."""
-    free = available() if free is None else free
     total = sum(size for size, _ in needs.values())
+    if total < NEGLIGIBLE:
+        return
+    free = available() if free is None else free
     if total > free:
         part, (size, remedy) = max(needs.items(), key=lambda item: item[1][0])
         raise InputError(

@@ -46,7 +46,7 @@ class Checkpoints(Observer):
             return
         state, settings = self.unsaved
         self.begin()
-        if changed := settings is not self.settings:
+        if changed := settings != self.settings:
             self.config = config_to_store(settings)
         write_checkpoint(self.folder, state, self.config, self.fingerprint)
         if changed:

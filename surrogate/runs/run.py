@@ -6,8 +6,10 @@ import json
 import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -193,6 +195,9 @@ def require_apart(folder: RunFolder, settings: Settings) -> None:
     """Refuse a folder in which the run would replace its own data."""
     named, found = settings.data.path or [], {path.resolve() for path in folder.files()}
     for pattern in named if isinstance(named, list) else [named]:
-        for path in find_files(pattern) if isinstance(pattern, str) and found else []:
+        paths: list[Path] = []
+        with suppress(InputError):  # Files that are gone cannot be replaced.
+            paths = find_files(pattern) if isinstance(pattern, str) and found else []
+        for path in paths:
             if path.resolve() in found:
                 raise InputError(f"The run would replace {path}, which is its data. Choose another out=.")

@@ -71,7 +71,7 @@ def test_few_members_follow_lorenz_96_only_when_tapered():
     assert errors("filter.radius=null")[0] > 1
 
 
-def test_a_walking_parameter_leaves_the_state_tapered_on_new_data():
+def test_a_random_walk_parameter_leaves_the_state_tapered_on_new_data():
     keys = ["model=l96", "model.size=8", "data.steps=5", "dynamics.walk={forcing:0.1}"]
     space = from_climate(pose(train_settings(keys)).model)
     assert_close(taper_of(space, 2.0)[:8, :8], dense_taper(space.grid, 2.0))

@@ -55,8 +55,8 @@ def test_it_is_forecast_and_profiled_like_any_run(run):
     forecast = run.forecast(1)
     expected = run.step(torch.tensor(run.analysis["mean"][-1].values))
     np.testing.assert_allclose(forecast["mean"][0], expected, atol=0.3)
-    knob = profiled_parameters(run._space, run._fitted)["walk_closure_0"]
-    assert knob.start == pytest.approx(run.metrics["walks"]["closure"][0])
+    walk = profiled_parameters(run._space, run._fitted)["walk_closure_0"]
+    assert walk.start == pytest.approx(run.metrics["walks"]["closure"][0])
 
 
 def test_a_walk_and_a_model_error_are_told_apart(tmp_path):
