@@ -72,6 +72,12 @@ class EStep:
         self.overlap, self.stride = max(overlap, smoother.warm_up), stride
         self.starts: dict[int, Tensor] = {}
 
+    def on(self, record: Record, starts: dict[int, Tensor]) -> "EStep":
+        """A copy for another record, with the (member, state) ensembles that segments start from, by row."""
+        other = copy.copy(self)
+        other.record, other.starts = record, starts
+        return other
+
     def run(
         self,
         model: StateSpaceModel,
@@ -114,8 +120,7 @@ class EStep:
         """A pass whose overlap is doubled until no seam shows, or until each series is one segment."""
         if len(self.record) > 5 * TRIAL_ROWS:
             # Cheaper than repeating whole passes. Stricter too, since the worst of many seams is worse.
-            trial = copy.copy(self)
-            trial.record, trial.starts = self.record.head(TRIAL_ROWS), {}
+            trial = self.on(self.record.head(TRIAL_ROWS), {})
             trial.run_seamless(model, generator, tolerance / 3)
             if trial.overlap > self.overlap:
                 self.overlap, self.starts = trial.overlap, {}
@@ -146,10 +151,9 @@ class EStep:
         self.overlap, self.starts = state["overlap"], dict(state["starts"])
 
     def stride_for(self, model: StateSpaceModel) -> int:
-        fitting = int(SEGMENT_BYTES / self._bytes_per_row(model)) - 2 * self.overlap
-        fastest = fastest_stride(
-            len(self.record), model.size, self.overlap, BATCH_BYTES / self._bytes_per_row(model)
-        )
+        row_bytes = self._bytes_per_row(model)
+        fitting = int(SEGMENT_BYTES / row_bytes) - 2 * self.overlap
+        fastest = fastest_stride(len(self.record), model.size, self.overlap, BATCH_BYTES / row_bytes)
         return self.stride or evened(min(fastest, max(fitting, 2 * self.overlap)), self.record, self.overlap)
 
     def _bytes_per_row(self, model: StateSpaceModel) -> int:
@@ -185,13 +189,9 @@ class _Findings:
 
     def note(self, segments: list[Segment], window: Window, smoothed: Smoothed, stride: int) -> None:
         scatters = {"model_scatter": smoothed.model_scatter, "obs_scatter": smoothed.obs_scatter}
-        self.sums.append(
-            {name: scatter.sum(0) for name, scatter in scatters.items() if scatter is not None}
-            | {
-                "observations": int(window.mask[window.scored].sum()),
-                "transitions": int(window.transitions.sum()),
-            }
-        )
+        sums = {name: scatter.sum(0) for name, scatter in scatters.items() if scatter is not None}
+        observations, transitions = int(window.mask[window.scored].sum()), int(window.transitions.sum())
+        self.sums.append(sums | {"observations": observations, "transitions": transitions})
         self.pair_shape = smoothed.pairs and tuple(smoothed.pairs[0].shape[2:])
         for b, segment in enumerate(segments):
             hands_over = segment.last < segment.stop
@@ -239,9 +239,8 @@ def _combine(posterior: Posterior, everyone: list[_Findings]) -> dict[int, Tenso
         posterior.pairs = total(before), total(after)
     sums = [part for found in everyone for part in found.sums]
     for name, first in sums[0].items():
-        setattr(
-            posterior, name, sum(p[name].to(like.device) if torch.is_tensor(first) else p[name] for p in sums)
-        )
+        parts = (part[name].to(like.device) if torch.is_tensor(first) else part[name] for part in sums)
+        setattr(posterior, name, sum(parts))
     posterior.initial_covariances = [c.to(like) for found in everyone for c in found.initial_covariances]
     if edges:  # In the order of the record, so the two sides of a seam follow each other.
         sides = torch.stack([moments.to(like) for moments in edges]).unflatten(0, (-1, 2))

@@ -73,16 +73,14 @@ def square_root_update(
         The (batch, 1, state) mean; an upper triangular (batch, state, state) root, with root.mT @ root the
         covariance; and the row's (batch,) log-likelihood.
     """
-    operator, precision = measurement.operator, measurement.precision
+    operator, precision, innovation = measurement.operator, measurement.precision, measurement.innovation
     prior = factor.mT.flip(-2)  # Reversing the rows here, and again below, leaves the root triangular.
     responses = precision.whiten(operator.project(prior))
     gram = torch.baddbmm(eye(prior.shape[-1], prior), responses, responses.mT)
     inner = cholesky(gram, "analysis covariance")
     root = torch.linalg.solve_triangular(inner.mT, prior.mT, upper=True, left=False).mT.flip(-2)
-    weights = operator.lift(precision.weigh(measurement.innovation)).bmm(root.mT)
-    distance = precision.whiten(measurement.innovation).square().sum((-2, -1)) - weights.square().sum(
-        (-2, -1)
-    )
+    weights = operator.lift(precision.weigh(innovation)).bmm(root.mT)
+    distance = precision.whiten(innovation).square().sum((-2, -1)) - weights.square().sum((-2, -1))
     deviance = torch.add(distance, diagonal(inner).log().sum(-1), alpha=2)
     return torch.baddbmm(forecast, weights, root), root, log_density(deviance, precision.log_det, mask)
 

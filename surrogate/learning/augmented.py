@@ -12,7 +12,7 @@ from torch import Tensor
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.assimilation.variational.spinup import SpunUp
 from surrogate.errors import InputError
-from surrogate.learning.checks import require_learnable_error, require_tracking
+from surrogate.learning.checks import require_tracking
 from surrogate.learning.em.mstep import maximize_errors
 from surrogate.learning.learner import Learner, Progress
 from surrogate.registry import Count, register
@@ -27,6 +27,8 @@ TUNING_VALUES = 30_000
 
 @dataclass
 class AugmentedProgress(Progress):
+    """The search for Q and R, and what the last pass found of the weights."""
+
     last_step: Tensor | None = None
     """The last change of each coordinate of Q and R."""
     best: Tensor | None = None
@@ -73,7 +75,7 @@ class JointEstimation(Learner):
         # What the state knows of a parameter is never forgotten, so a series cannot be cut into segments.
         self.estep.stride = len(self.estep.record)
         self._whole: Posterior | None = None
-        require_learnable_error(augmented, self.estep.filter)
+        self.estep.filter.require_learnable(augmented)
 
     def iterate(self) -> dict[str, float]:
         progress, record, errors = self.progress, self.estep.record, self.errors
@@ -120,7 +122,7 @@ class JointEstimation(Learner):
         estep, generator, parts = copy.copy(self.estep), self.generator(), []
         estep.smoother = SpunUp(estep.smoother)
         guess, spread = model.initial_mean[size:], model.initial_error.variances()[size:].sqrt()
-        mean, covariance = guess, spread.double().square().diag()
+        mean, covariance, ends = guess, spread.double().square().diag(), list[Tensor | None]()
         for start, stop in record.series():
             members = estep.filter.start(model, 1, generator)[0]
             if start:
@@ -128,10 +130,9 @@ class JointEstimation(Learner):
                 members[:, size:] = mean + white @ symmetric_root(covariance).to(guess)
             estep.record = record.part(start, stop)
             estep.starts, estep.stride = {0: members}, max(stop - start - 1, 1)
-            ends: list[Tensor | None] = []
-            parts.append(estep.run(model, generator, visit=_collector(ends), spreads=True))
-            if ends[0] is not None:
-                mean, anomalies = split_mean(ends[0][0, :, size:])
+            parts.append(estep.run(model, generator, 0, lambda _, s: ends.append(s.handover), spreads=True))
+            if (last := ends.pop()) is not None:
+                mean, anomalies = split_mean(last[0, :, size:])
                 covariance = anomalies.double().T @ anomalies.double() / (len(anomalies) - 1)
         return _joined(parts), covariance.cpu()
 
@@ -161,10 +162,6 @@ class JointEstimation(Learner):
 
 
 _STATES = ("mean", "variance", "filter_mean")
-
-
-def _collector(ends: list[Tensor | None]) -> Callable[..., None]:
-    return lambda _, smoothed: ends.append(smoothed.handover)
 
 
 def _joined(parts: list[Posterior]) -> Posterior:

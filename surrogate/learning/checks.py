@@ -13,14 +13,9 @@ LOST = 4.0
 """The mean square of the analyses' misfits, in units of R, past which a filter has lost the state."""
 
 
-def require_learnable_error(model: StateSpaceModel, filter: Filter) -> None:
-    if model.model_error.learned:
-        filter.require_learnable(model.model_error, model.size)
-
-
 def require_smoothable_error(model: StateSpaceModel, filter: Filter) -> None:
     """For the methods that take Q from a smoother's statistics."""
-    require_learnable_error(model, filter)
+    filter.require_learnable(model)
     if model.model_error.learned and not filter.linear_update:
         raise InputError(
             "Smoothing the particles of filter=vmpf overstates Q. Use method=online_em, another filter, "

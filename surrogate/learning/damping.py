@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-def damped(curvature: Tensor, damping: float, ridge: Tensor | float = 0.0) -> Tensor:
+def damped(curvature: Tensor, damping: float = 0.0, ridge: Tensor | float = 0.0) -> Tensor:
     """C + damping · diag C + diag(ridge), for a (parameter, parameter) ``curvature`` C."""
     return torch.diagonal_scatter(curvature, curvature.diagonal() * (1 + damping) + ridge)
 

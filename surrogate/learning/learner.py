@@ -73,10 +73,8 @@ class Learner(nn.Module, ABC):
 
     def reconstruct(self, record: Record) -> Posterior:
         """The states of a record that begins with the training rows, under the model as it stands."""
-        estep = copy.copy(self.estep)
-        estep.starts = self.estep.starts if len(record) == len(self.estep.record) else {}
-        estep.record = record
-        return estep.run_seamless(self.model, self.generator())
+        starts = self.estep.starts if len(record) == len(self.estep.record) else {}
+        return self.estep.on(record, starts).run_seamless(self.model, self.generator())
 
     def verify(self, posterior: Posterior, training: Record) -> None:
         """Refuse a reconstruction that has lost the state. Before convergence that is to be expected."""

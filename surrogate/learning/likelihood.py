@@ -14,7 +14,6 @@ from surrogate.assimilation.distributed import total
 from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.errors import DivergenceError, InputError
-from surrogate.learning.checks import require_learnable_error
 from surrogate.learning.coordinates import Coordinates, minimize
 from surrogate.learning.em.learner import EM
 from surrogate.learning.em.mstep import recentre_guesses
@@ -32,6 +31,8 @@ PLAIN_SCALE = 0.1
 
 @dataclass
 class SearchProgress(Progress):
+    """With the passes of the filter that were made so far."""
+
     evaluations: int = 0
     trust_radius: float = 1.0
     """For COBYQA: how far the last iteration went, as a share of the expected distance to the maximum."""
@@ -68,7 +69,7 @@ class Likelihood(Learner):
         self.progress, self.tolerance, count = SearchProgress(), tolerance, len(Coordinates(model))
         self.by_gradient = model.dynamics.differentiable if optimizer is None else optimizer == "lbfgs"
         self.budget = evaluations or (12 if self.by_gradient else 20 + 3 * count)
-        require_learnable_error(model, estep.filter)
+        estep.filter.require_learnable(model)
         if not isinstance(estep.smoother, EnRTS):
             raise InputError(
                 "method=likelihood maximizes the likelihood of the filter, which never iterates. Drop "
@@ -155,9 +156,7 @@ class Likelihood(Learner):
         if quadratic is None or not len(quadratic.origin):
             return basis, 5.0
         _, predicted_gain, inverse = quadratic.solve(1e-4)
-        covered = torch.cat(
-            [everything.select(part).nonzero()[:, 0] for part in quadratic.coordinates.parameters]
-        )
+        covered = torch.cat([everything.select(p).nonzero()[:, 0] for p in quadratic.coordinates.parameters])
         basis[covered[:, None], covered] = torch.linalg.cholesky(inverse)
         return basis, max(2 * predicted_gain, 1.0) ** 0.5
 

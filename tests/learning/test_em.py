@@ -1,4 +1,5 @@
 import copy
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -107,6 +108,27 @@ def test_refinement_reaches_the_maximum_of_the_exact_likelihood(seed):
     learner = em(model, record)
     assert learner.progress.converged
     assert exact_posterior(model, record).log_likelihood.item() == pytest.approx(best, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "settings, expected",
+    [
+        ({"refine": False, "iterations": 3}, ["plain_em"]),
+        ({}, ["warm_up", "newton_on_part", "newton", "last_steps"]),
+    ],
+)
+def test_the_stages_follow_in_order(settings, expected, monkeypatch):
+    for name, value in {"PART_ROWS": 25, "PART_VALUES": 0, "PART_VALUES_PER_PARAMETER": 0}.items():
+        monkeypatch.setattr(f"surrogate.learning.em.ascent.{name}", value)
+    present, stages = EM.stage.fget, []
+
+    def noted(learner):
+        stages.append(present(learner).__name__)
+        return present(learner)
+
+    monkeypatch.setattr(EM, "stage", property(noted))
+    em(*linear_problem(size=1, observed=2, steps=60, full=False), **settings)
+    assert [name for name, _ in groupby(stages)] == expected
 
 
 def test_what_is_fixed_stays_untouched():

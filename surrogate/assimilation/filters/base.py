@@ -10,8 +10,7 @@ from torch import Tensor
 
 from surrogate.assimilation.kalman import KalmanStep
 from surrogate.errors import DivergenceError, InputError
-from surrogate.statespace.covariances.base import Covariance
-from surrogate.statespace.linalg import normal, sigma_points
+from surrogate.statespace.linalg import normal, regress, sigma_points, split_mean
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Row
 
@@ -39,7 +38,7 @@ class Filter(ABC):
     inflation: float
     sampled = False
     """Whether members carry their own draws of model error, so that pairs of them are posterior samples."""
-    deterministic = True
+    deterministic, rotate = True, False
     local = False
     """Whether it analyses patches of a grid, and forms no matrix of the state's size: see ``LocalStep``."""
     linear_update = True
@@ -53,11 +52,11 @@ class Filter(ABC):
         """Whether model error reaches all directions of the state, which learning Q relies on."""
         return self.sampled or self.members > size
 
-    def require_learnable(self, error: Covariance, size: int) -> None:
-        """Refuse a model error, of ``size`` variables, that cannot be learned through this filter."""
-        if not self.spans_model_error(size):
+    def require_learnable(self, model: StateSpaceModel) -> None:
+        """Refuse a model whose Q is to be learned, if this filter cannot do that."""
+        if model.model_error.learned and not self.spans_model_error(model.size):
             raise InputError(
-                f"Q cannot be learned within the span of {self.members} members for {size} variables. "
+                f"Q cannot be learned within the span of {self.members} members for {model.size} variables. "
                 "Raise filter.members, use filter=tapered or letkf on a grid, or fix Q with model_error.std."
             )
 
@@ -71,8 +70,7 @@ class Filter(ABC):
         if self.members > model.size:
             white = sigma_points(self.members, model.size, mean).expand(batch, -1, -1)
         else:
-            white = normal((batch, self.members, model.size), mean, generator)
-            white = white - white.mean(-2, keepdim=True)
+            white = split_mean(normal((batch, self.members, model.size), mean, generator))[1]
         return mean + model.initial_error.colour(white)
 
     def inflate(self, ensemble: Tensor, row: Row) -> Tensor:
@@ -81,6 +79,19 @@ class Filter(ABC):
             return ensemble
         mean = ensemble.mean(-2, keepdim=True)
         return mean + self.inflation**row.gap * (ensemble - mean)
+
+    def carry_back(self, change: Tensor, prior: Tensor, analysis: Tensor) -> Tensor:
+        """What a change of the forecast members implies for the analysis that they came from: change A_f⁺ A_a."""
+        return change @ regress(split_mean(prior)[1], split_mean(analysis)[1])
+
+    def rotation(self, ensemble: Tensor, generator: torch.Generator) -> Tensor | None:
+        """If ``rotate``, a random orthogonal matrix that keeps the mean. It stops outliers from carrying all spread."""
+        if not self.rotate:
+            return None
+        count = ensemble.shape[-2] - 1
+        basis = sigma_points(count + 1, count, ensemble) / count**0.5
+        turn, triangle = torch.linalg.qr(normal((count, count), ensemble, generator))
+        return basis @ (turn * triangle.diagonal().sign()) @ basis.T + 1 / (count + 1)
 
     def run(
         self, model: StateSpaceModel, rows: Iterable[Row], ensemble: Tensor, generator: torch.Generator

@@ -11,7 +11,7 @@ from surrogate.assimilation.filters.base import Cycle, Filter
 from surrogate.assimilation.filters.symmetric import Inflation, Members
 from surrogate.assimilation.kalman import KalmanStep, Measurement, log_density
 from surrogate.registry import register
-from surrogate.statespace.linalg import eye, normal, pseudo_inverse, regress, sigma_points, split_mean
+from surrogate.statespace.linalg import eye, normal, pseudo_inverse, regress, split_mean
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Row
 
@@ -44,6 +44,8 @@ class Transform:
 
 @dataclass
 class EnsembleCycle(Cycle):
+    """A cycle with its (batch, member, state) members at each point of it."""
+
     model: StateSpaceModel
     row: Row
     previous: Tensor
@@ -57,15 +59,15 @@ class EnsembleCycle(Cycle):
     def linearize(self) -> KalmanStep:
         tangent = regress(split_mean(self.previous)[1], split_mean(self.propagated)[1]).mT
         forecast, anomalies = split_mean(self.prior)
-        measurement = Measurement.linear(self.model, forecast, self.row) or Measurement.regressed(
-            self.model, self.prior, self.row
-        )
         anomalies = anomalies / (anomalies.shape[-2] - 1) ** 0.5
-        covariance = anomalies.mT @ anomalies
-        # The Kalman covariance, which perturbed observations reach only on average.
-        information = eye(self.model.size, covariance) + measurement.inform(covariance)
-        mean = self.ensemble.mean(-2, keepdim=True)
-        return KalmanStep(tangent, measurement, mean, torch.linalg.solve(information, covariance))
+        return self.kalman_step(tangent, forecast, anomalies.mT @ anomalies)
+
+    def kalman_step(self, tangent: Tensor, forecast: Tensor, covariance: Tensor) -> KalmanStep:
+        """The Kalman step for these moments of the forecast, which perturbed observations reach only on average."""
+        model, row = self.model, self.row
+        measured = Measurement.linear(model, forecast, row) or Measurement.regressed(model, self.prior, row)
+        solved = torch.linalg.solve_ex(eye(model.size, tangent) + measured.inform(covariance), covariance)
+        return KalmanStep(tangent, measured, self.ensemble.mean(-2, keepdim=True), solved.result)
 
 
 @dataclass(frozen=True)
@@ -147,31 +149,9 @@ class EnsembleFilter(Filter):
         """Centred draws, or SQRT-CORE."""
         if model.model_error.is_zero:
             return ensemble
-        if self.sampled:
-            return (
-                ensemble + row.gap**0.5 * split_mean(model.model_error.sample(ensemble.shape, generator))[1]
-            )
-        return add_in_span(model, ensemble, row)
-
-    def carry_back(self, change: Tensor, prior: Tensor, analysis: Tensor) -> Tensor:
-        """What a change of the forecast members implies for the analysis that they came from."""
-        return regress_back(change, prior, analysis)
-
-    def rotation(self, prior: Tensor, generator: torch.Generator) -> Tensor | None:
-        return random_rotation(prior, generator) if self.rotate else None
-
-
-def regress_back(change: Tensor, prior: Tensor, analysis: Tensor) -> Tensor:
-    """change A_f⁺ A_a."""
-    return change @ regress(split_mean(prior)[1], split_mean(analysis)[1])
-
-
-def random_rotation(ensemble: Tensor, generator: torch.Generator) -> Tensor:
-    """A random orthogonal matrix that keeps the mean. It stops outliers from carrying all the spread."""
-    count = ensemble.shape[-2] - 1
-    basis = sigma_points(count + 1, count, ensemble) / count**0.5
-    turn, triangle = torch.linalg.qr(normal((count, count), ensemble, generator))
-    return basis @ (turn * triangle.diagonal().sign()) @ basis.T + 1 / (count + 1)
+        if not self.sampled:
+            return add_in_span(model, ensemble, row)
+        return ensemble + row.gap**0.5 * split_mean(model.model_error.sample(ensemble.shape, generator))[1]
 
 
 def add_in_span(model: StateSpaceModel, ensemble: Tensor, row: Row) -> Tensor:

@@ -23,6 +23,8 @@ from surrogate.statespace.record import Row
 
 @dataclass(frozen=True)
 class FiniteSize:
+    """That prior, for an ensemble of so many ``members``."""
+
     members: int
 
     def cost(self, point: Tensor) -> Tensor:
@@ -35,9 +37,7 @@ class FiniteSize:
         """The (batch, 1, 1) best z, where observations cost Σ (curvature v² / 2 - score v) over the modes."""
         squares = scores.square()
         # The cost can have two minima, one for a state that is tracked and one for a state that is lost.
-        trials = (
-            torch.linspace(0, 3, 24, dtype=scores.dtype, device=scores.device).square().neg().exp()[:, None]
-        )
+        trials = (-(torch.linspace(0, 3, 24, dtype=scores.dtype, device=scores.device) ** 2)).exp()[:, None]
         costs = self._penalty(trials) - (squares / (curvatures + trials)).sum(-1, keepdim=True)
         z = trials[costs.argmin(-2)]
         for _ in range(3):

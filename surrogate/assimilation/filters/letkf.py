@@ -12,7 +12,7 @@ from pydantic import Field
 from torch import Tensor
 
 from surrogate.assimilation.filters.base import Cycle, Filter
-from surrogate.assimilation.filters.ensemble import add_in_span, random_rotation
+from surrogate.assimilation.filters.ensemble import add_in_span
 from surrogate.assimilation.filters.mixture import linear_operator
 from surrogate.assimilation.filters.symmetric import Inflation, Members
 from surrogate.assimilation.kalman import KalmanStep, log_density
@@ -21,7 +21,6 @@ from surrogate.assimilation.localization.patches import Cover, LocalMatrix, Patc
 from surrogate.dynamics.grid import Grid
 from surrogate.errors import DivergenceError, InputError
 from surrogate.registry import Count, register
-from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.linalg import cholesky, diagonal, eye, normal, split_mean
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Leading, Tangent
@@ -32,6 +31,8 @@ Radius = Annotated[float, Field(gt=0)]
 
 @dataclass
 class LocalCycle(Cycle):
+    """A cycle that is linearized as operators, not as matrices."""
+
     step: LocalStep
 
     def linearize(self) -> KalmanStep:
@@ -91,10 +92,10 @@ class LETKF(Filter):
         self.patches = Patches(grid, self.patch, self.radius)
         self._covers: dict[tuple[torch.dtype, torch.device], tuple[Cover, Cover]] = {}
 
-    def require_learnable(self, error: Covariance, size: int) -> None:
-        if error.is_matrix and not self.spans:
+    def require_learnable(self, model: StateSpaceModel) -> None:
+        if model.model_error.learned and model.model_error.is_matrix and not self.spans:
             raise InputError(
-                f"filter=letkf cannot learn a banded or full Q with {self.members} members for {size} "
+                f"filter=letkf cannot learn a banded or full Q with {self.members} members for {model.size} "
                 "variables. Use model_error.structure=smooth or diagonal, or filter=symmetric."
             )
 
@@ -111,9 +112,8 @@ class LETKF(Filter):
         if error.is_stationary and model.initial_error.is_diagonal and not self.spans:
             with torch.no_grad():
                 draws = error.sample((self.members, model.size), generator) / error.variances().sqrt()
-            return (model.initial_mean + model.initial_error.colour(split_mean(draws)[1])).expand(
-                batch, -1, -1
-            )
+            members = model.initial_mean + model.initial_error.colour(split_mean(draws)[1])
+            return members.expand(batch, -1, -1)
         return super().start(model, 1, generator).expand(batch, -1, -1)
 
     def cycle(
@@ -155,11 +155,10 @@ class LETKF(Filter):
         members = torch.add(mean, spread, alpha=(self.members - 1) ** 0.5)
         if noise.any():
             white = split_mean(normal(members.shape[-2:], members, generator))[1]
-            members = torch.addcmul(
-                members, white, (kept * noise).clamp(min=torch.finfo(noise.dtype).tiny).sqrt()
-            )
-        if self.rotate:
-            members = random_rotation(members, generator) @ members
+            std = (kept * noise).clamp(min=torch.finfo(noise.dtype).tiny).sqrt()
+            members = torch.addcmul(members, white, std)
+        if (turn := self.rotation(members, generator)) is not None:
+            members = turn @ members
         tangent = self._tangent(model, previous, propagated, row, states)
         step = LocalStep(
             tangent, operator, innovation, precision, noise, kept, cross, covariance, mean, variance
@@ -181,9 +180,7 @@ class LETKF(Filter):
         if self.spans:
             return add_in_span(model, ensemble, row), nothing
         shape, direct = ensemble.shape[-2:], isinstance(model.observe, Leading)
-        draws, white = (
-            error.split_white(shape, generator) if direct else (error.sample(shape, generator), 0.0)
-        )
+        draws, white = error.split_white(shape, generator) if direct else (error.sample(shape, generator), 0)
         members = ensemble if draws is None else ensemble + row.gap**0.5 * split_mean(draws)[1]
         return members, nothing + row.gap * white
 
@@ -214,10 +211,8 @@ class LETKF(Filter):
             sites = self.patches.count
             states = self.patches.cover(np.arange(model.size) % sites, like)
             direct = isinstance(model.observe, Leading) and not model.observe.hidden
-            self._covers[key] = (
-                states,
-                states if direct else self.patches.cover(_sources(model) % sites, like),
-            )
+            observed = states if direct else self.patches.cover(_sources(model) % sites, like)
+            self._covers[key] = states, observed
         return self._covers[key]
 
 

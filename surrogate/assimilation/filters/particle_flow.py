@@ -50,6 +50,11 @@ class VMPF(Filter):
 
     The first factor and the divisor leave the flow's resting points alone, and spare it a learning rate.
     They are this package's own.
+
+    Args:
+        size: The number of state variables, and the default ``bandwidth``.
+        members: The particles. By default twice ``size``, and at least 50.
+        inflation: The factor on the anomalies for each reference step.
     """
 
     deterministic = linear_update = False

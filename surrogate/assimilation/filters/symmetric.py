@@ -24,6 +24,8 @@ MAX_CORRECTION = 0.02
 
 @dataclass
 class SymmetricCycle(Cycle):
+    """A cycle with the (batch, member, state) anomalies that give its tangent."""
+
     before: Tensor
     """The anomalies that were forecast."""
     after: Tensor
@@ -100,8 +102,6 @@ def _with_correlated_residual(before: Tensor, after: Tensor) -> Tensor:
 
     spread, tiny = inner(odd, odd), torch.finfo(odd.dtype).eps ** 2
     persistence = (inner(before, odd) ** 2 / (inner(before, before) * spread + tiny**2)).clamp(max=0.95)
-    extra = torch.minimum(
-        persistence / (1 - persistence),
-        MAX_CORRECTION * spread / (inner(even, even) + tiny * spread + tiny**2),
-    )
+    limit = MAX_CORRECTION * spread / (inner(even, even) + tiny * spread + tiny**2)
+    extra = torch.minimum(persistence / (1 - persistence), limit)
     return torch.cat([odd, (1 + extra).sqrt() * even], -2) * 2**0.5

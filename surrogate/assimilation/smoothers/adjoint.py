@@ -7,7 +7,7 @@ With u = P_f⁻¹ (x_s - x_f) and G = P_f⁻¹ (P_f - P_s) P_f⁻¹, going backw
     e = Σ⁻¹ d - Kᵀ a,  N = Σ⁻¹ + Kᵀ B K        E[ε εᵀ] = R + R (e eᵀ - N) R
     u = a + Hᵀ e,  G = Hᵀ Σ⁻¹ H + (I - K H)ᵀ B (I - K H)      E[η ηᵀ] = Q + Q (u uᵀ - G) Q
 
-No state covariance is inverted, so it holds as Q goes to zero. Unlike differences of paired members, it is
+No state covariance is inverted, so it holds as Q goes to zero. Unlike differences between members, it is
 also right where model error was added deterministically.
 """
 
@@ -99,9 +99,7 @@ def smooth_moments(
         if ends:
             adjoint, curvature = (torch.cat([torch.zeros_like(x[:1]), x[:-1]]) for x in (adjoint, curvature))
 
-    mean, variance, model_adjoint, obs_adjoint = (
-        torch.stack(part[::-1]) for part in zip(*found, strict=True)
-    )
+    mean, variance, model_adjoint, obs_adjoint = map(torch.stack, zip(*reversed(found), strict=True))
     tape = Tape(
         steps, model_adjoint, obs_adjoint, model_total.result(model_adjoint), obs_total.result(obs_adjoint)
     )
@@ -134,9 +132,8 @@ class _Excess:
     def result(self, adjoints: Tensor) -> Tensor | None:
         if not self.covariance.learned:
             return None
-        return (
-            self.covariance.scatter((self.weights.sqrt() * adjoints)[:, :, 0].transpose(0, 1)) - self.expected
-        )
+        weighted = (self.weights.sqrt() * adjoints)[:, :, 0].transpose(0, 1)
+        return self.covariance.scatter(weighted) - self.expected
 
 
 def scatter_from_excess(covariance: Covariance, excess: Tensor | None, count: Tensor) -> Tensor | None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.filters.base import Filter
-from surrogate.assimilation.filters.ensemble import EnsembleCycle, EnsembleFilter, regress_back
+from surrogate.assimilation.filters.ensemble import EnsembleCycle
 from surrogate.assimilation.smoothers.base import Smoothed, stack_pairs
 from surrogate.statespace.linalg import eye, split_mean
 from surrogate.statespace.model import StateSpaceModel
@@ -31,11 +31,10 @@ def lagged_pairs(cycles: Iterable[EnsembleCycle], lag: int) -> Iterator[Pair]:
 
 def backward_pairs(cycles: Iterable[EnsembleCycle], filter: Filter) -> Iterator[Pair]:
     """The EnRTS: E_s[k] = E_a[k] + (E_s[k+1] - E_f[k+1]) A_f[k+1]⁺ A_a[k], backwards from the last row."""
-    carry_back = filter.carry_back if isinstance(filter, EnsembleFilter) else regress_back
     analyses, priors = zip(*((cycle.ensemble, cycle.prior) for cycle in cycles), strict=True)
     states = [analyses[-1]]
     for analysis, prior in zip(analyses[-2::-1], priors[:0:-1], strict=True):
-        states.append(analysis + carry_back(states[-1] - prior, prior, analysis))
+        states.append(analysis + filter.carry_back(states[-1] - prior, prior, analysis))
     states.reverse()
     return zip([states[0], *states[:-1]], states, strict=True)
 

@@ -126,8 +126,7 @@ class _Excess:
 
     def add(self, k: int, adjoints: Tensor) -> None:
         if self.covariance.learned:
-            found, expected = map(
-                self.covariance.scatter, (self.weights[k].sqrt() * adjoints).tensor_split([1], -2)
-            )
+            weighted = self.weights[k].sqrt() * adjoints
+            found, expected = map(self.covariance.scatter, weighted.tensor_split([1], -2))
             excess = (found - expected / (adjoints.shape[-2] - 1)).double()
             self.total = excess if self.total is None else self.total + excess

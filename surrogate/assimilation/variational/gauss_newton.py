@@ -48,6 +48,8 @@ Linearize = Callable[[Tensor, Tensor], Linearization]
 
 @dataclass(frozen=True)
 class Minimum:
+    """The (batch, 1, mode) minimizer of J, with its last linearization and the (row,) weights β."""
+
     point: Tensor
     factor: Tensor
     """The lower Cholesky factor of the Hessian (eq. 4)."""

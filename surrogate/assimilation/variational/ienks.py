@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.filters.base import Filter
-from surrogate.assimilation.filters.ensemble import ETKF, EnKF, EnsembleFilter
+from surrogate.assimilation.filters.ensemble import ETKF, EnKF
 from surrogate.assimilation.filters.finite_size import EnKFN, FiniteSize
 from surrogate.assimilation.filters.symmetric import SymmetricFilter
 from surrogate.assimilation.smoothers.base import Smoother
@@ -42,7 +42,18 @@ def ienks(
     damped: bool = False,
     spinup: Natural = 0,
 ) -> Smoother:
-    """The paper's smoother where Q is zero, and otherwise its counterpart with model error."""
+    """The paper's smoother where Q is zero, and otherwise its counterpart with model error.
+
+    Args:
+        lag: The rows in a window.
+        shift: The rows between windows.
+        assimilation: Whether a row counts in full in its first window, or in equal parts in each.
+        variant: Whether slopes come from members at their own spread, or in a tight bundle.
+        iterations: The most Gauss-Newton steps for a window.
+        tolerance: The RMS step, in posterior standard deviations, at which they end.
+        damped: Whether they are Levenberg-Marquardt steps.
+        spinup: The first rows, over which the windows grow to their length.
+    """
     sliding, bundle = Sliding(lag, shift, spinup), variant == "bundle"
     if type(filter) not in (SymmetricFilter, ETKF, EnKF, EnKFN) or filter.members > MAX_MEMBERS:
         raise InputError(
@@ -145,10 +156,7 @@ class IEnKS(Variational):
                 minimum = solver.minimize(linearize, minimum.about, mean.new_tensor(left))
                 members = linearize.members(minimum)
             yield Solved(slide, minimum, members)
-            if (
-                isinstance(filter, EnsembleFilter)
-                and (turn := filter.rotation(ensemble, generator)) is not None
-            ):
+            if (turn := filter.rotation(ensemble, generator)) is not None:
                 ensemble = turn @ ensemble
             for row in rows[slide.start : slide.next_start]:
                 ensemble = model.dynamics(filter.inflate(ensemble, row), row.inputs, row.gap)

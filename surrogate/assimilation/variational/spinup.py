@@ -41,16 +41,13 @@ class SpunUp(Smoother):
         if not (few and model.model_error.is_zero and len(window) > 2 * ROWS):
             return self.smoother.smooth(model, filter, window, ensemble, generator, request)
         full = EnKFN(model.size, model.size + 1, filter.inflation, "sampled")
-        start = lay_out(
-            ensemble.mean(-2, keepdim=True), ensemble.std(-2).diag_embed(), full.members, generator
-        )
+        start = lay_out(split_mean(ensemble)[0], ensemble.std(-2).diag_embed(), full.members, generator)
         head = EnKS().smooth(model, full, _cut(window, slice(ROWS + 1)), start, generator, Request(0, ROWS))
         assert head.handover is not None
         mean, anomalies = split_mean(head.handover)
         _, values, modes = torch.linalg.svd(anomalies / model.size**0.5, full_matrices=False)
-        ensemble = lay_out(
-            mean, (values[..., None] * modes)[:, : filter.members - 1], filter.members, generator
-        )
+        root = (values[..., None] * modes)[:, : filter.members - 1]
+        ensemble = lay_out(mean, root, filter.members, generator)
 
         rest = _cut(window, slice(ROWS, None))
         rest.gaps[0], rest.mask[0], rest.scored[0] = 0, False, False

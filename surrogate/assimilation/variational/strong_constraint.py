@@ -20,6 +20,8 @@ from surrogate.statespace.record import Row, Window
 
 @dataclass(frozen=True)
 class Solved:
+    """A window, and the solution of its problem."""
+
     slide: Slide
     minimum: Minimum
     """Given each of the window's rows in full."""
@@ -59,16 +61,14 @@ class Variational(Smoother):
         def pairs() -> Iterator[Pair]:
             before = None
             for solved in self.solve(model, filter, window, ensemble, generator):
-                slide, count = solved.slide, solved.slide.stop - solved.slide.fresh
-                mean, factors, deviance = solved.minimum.filtered(count)
+                slide, minimum = solved.slide, solved.minimum
+                mean, factors, deviance = minimum.filtered(slide.stop - slide.fresh)
                 mask = window.mask[slide.fresh : slide.stop]
                 means.append(mean[:, :, 0])
                 scores.append(log_density(deviance, model.obs_error.precision(mask).log_det, mask))
                 if request.handover is not None and slide.fresh <= request.handover < slide.stop:
                     k = request.handover - slide.stop
-                    root = torch.linalg.solve_triangular(
-                        factors[k], solved.minimum.about.slopes[k], upper=False
-                    )
+                    root = torch.linalg.solve_triangular(factors[k], minimum.about.slopes[k], upper=False)
                     handover.append(lay_out(mean[k], root, filter.members, generator))
                 for members in _left_behind(model, rows, solved):
                     yield members if before is None else before, members

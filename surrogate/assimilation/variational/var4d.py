@@ -37,7 +37,12 @@ def var4d(
     tolerance: NonNegative = 0.1,
     damped: bool = False,
 ) -> Smoother:
-    """Strong-constraint with a fixed background covariance where Q is zero; else weak-constraint."""
+    """Strong-constraint with a fixed background covariance where Q is zero; else weak-constraint.
+
+    Args:
+        background: The diagonal of the initial covariance, or the mean covariance of the filter's analyses.
+        scale: The factor on its root. The other arguments are those of ``ienks``.
+    """
     sliding = Sliding(lag, shift)
     if not model.dynamics.differentiable or model.size > MAX_SIZE:
         raise InputError(

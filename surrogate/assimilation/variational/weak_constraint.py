@@ -25,6 +25,8 @@ from surrogate.statespace.record import Row, Window
 
 @dataclass(frozen=True)
 class Gaussian:
+    """The mean and the (batch, state, state) covariance of a state."""
+
     mean: Tensor
     """(batch, 1, state)."""
     covariance: Tensor
@@ -151,9 +153,8 @@ class Relinearized(Smoother):
         links: list[_Link] = []
         for slide in self.sliding.over(len(window)):
             for row in rows[slide.fresh : slide.stop]:
-                links.append(
-                    _link(model, row, latest, self.linearize(model, row, latest), filter.inflation, None)
-                )
+                affine = self.linearize(model, row, latest)
+                links.append(_link(model, row, latest, affine, filter.inflation, None))
                 latest = links[-1].after
             links = self._iterate(model, rows[slide.start : slide.stop], links, filter.inflation)
             latest = links[-1].after

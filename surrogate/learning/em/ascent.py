@@ -2,28 +2,32 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
-from surrogate.assimilation.estep import Posterior
-from surrogate.errors import DivergenceError
+from surrogate.assimilation.estep import EStep, Posterior
+from surrogate.errors import DivergenceError, InputError
+from surrogate.learning.checks import require_smoothable_error
 from surrogate.learning.coordinates import Coordinates
-from surrogate.learning.em import mstep
 from surrogate.learning.em.ensemble_mstep import EnsembleFit
+from surrogate.learning.em.mstep import fit_weights, maximize
 from surrogate.learning.em.validation import Validation, ValidationState
 from surrogate.learning.learner import Learner, Progress
 from surrogate.learning.newton.quadratic import Sensitivities, newton_unknowns
 from surrogate.learning.newton.refinement import NewtonState, Refinement
-from surrogate.learning.prior import CLOSED, WeightPrior, weight_information
-from surrogate.statespace.record import Record
+from surrogate.learning.prior import CLOSED, FIRST, WEAK, WeightPrior, weight_information
+from surrogate.registry import Count, Natural, NonNegative
+from surrogate.statespace.model import StateSpaceModel
 
 MAX_REJECTIONS = 5
 SHORTENING = 1 / 3
 """The share of a rejected step that is tried next, in the parameters that Newton's step does not cover."""
 SLACK, NONLINEAR_SLACK = 1000, 3000
 """A network can gain for ever, so the tolerance counts each weight under the prior as so many observations."""
+PART_ROWS, PART_VALUES, PART_VALUES_PER_PARAMETER = 100, 30_000, 200
+"""The least that a part of the record must hold to determine the parameters roughly."""
 
 
 @dataclass
@@ -50,6 +54,8 @@ class Trial:
 
 @dataclass
 class EMProgress(Progress):
+    """With the state of each stage in a group of its own."""
+
     rows: int = 0
     """How much of the record is in use."""
     m_steps: int = 0
@@ -61,21 +67,50 @@ class EMProgress(Progress):
 
 
 class Ascent(Learner):
-    """The steps that ``stages`` direct. ``EM`` sets the attributes, and says what they mean."""
+    """The steps that the stages of EM direct. ``EM`` says what the arguments mean."""
 
     progress: EMProgress
-    record: Record
-    prior: WeightPrior
-    first_errors: Tensor
-    tolerance: float
-    refine: bool
-    linearizable: bool
-    jeffreys: bool
-    prunes: bool
-    warm_up: int
-    lbfgs_steps: int
-    members: int
-    parameter_members: int | None
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        estep: EStep,
+        seed: int,
+        iterations: Count = 60,
+        tolerance: NonNegative = 1e-5,
+        scheme: Literal["approximate", "full"] = "approximate",
+        samples: Count | None = None,
+        lbfgs_steps: Count = 40,
+        jeffreys: bool = False,
+        prior: NonNegative | None = None,
+        refine: bool | None = None,
+        warm_up: Natural = 2,
+        prune: bool = True,
+        parameter_members: Count | None = None,
+    ) -> None:
+        super().__init__(model, estep, seed, iterations)
+        self.record, self.tolerance, self.lbfgs_steps = estep.record, tolerance, lbfgs_steps
+        self.jeffreys, self.warm_up, self.prunes = jeffreys, warm_up, prune
+        self.members = 0 if scheme == "approximate" else samples or max(2, min(2 * model.size, 16))
+        self.parameter_members = parameter_members or (None if model.dynamics.differentiable else 32)
+        self.linearizable = estep.smoother.keeps_tape(estep.filter)
+        self.refine = self.linearizable if refine is None else refine
+        self.prior = WeightPrior(model.dynamics, prior, FIRST if self.newton_moves_weights else WEAK)
+        if samples and scheme == "approximate":
+            raise InputError("method.samples is for method.scheme=full. Add that, or drop it.")
+        require_smoothable_error(model, estep.filter)
+        if self.refine and not self.linearizable:
+            raise InputError(
+                "method.refine=true needs a filter and smoother that can be linearized, and these cannot. "
+                "Use the default ones, or method.refine=false."
+            )
+        if model.dynamics.weights() and model.model_error.is_zero:
+            if not self.refine:
+                raise InputError("With model_error.std=0 the M-step cannot move. Leave Q to be learned.")
+            self.warm_up = 0
+        self.progress, self.first_errors = EMProgress(rows=len(self.record)), self.errors.get()
+        if self.refine:
+            self.progress.rows = self._first_rows()
 
     @property
     def refining(self) -> bool:
@@ -130,11 +165,9 @@ class Ascent(Learner):
 
     def negligible_gain(self) -> float:
         """The largest change of the log-likelihood that means nothing."""
-        prior = self.prior
+        prior, fit = self.prior, self.progress.fit
         slack = NONLINEAR_SLACK if prior.gated and prior.gate_strength < CLOSED else SLACK
-        return self.tolerance * (
-            self.progress.fit.observations + slack * int(prior.precision.count_nonzero())
-        )
+        return self.tolerance * (fit.observations + slack * int(prior.precision.count_nonzero()))
 
     def restart(self) -> None:
         """Forget what was measured: the likelihood or its score is about to be computed in another way."""
@@ -150,13 +183,11 @@ class Ascent(Learner):
         """Refinement compares likelihoods, so it gives every pass the same random numbers."""
         return self.generator(0 if self.refine else self.progress.iteration)
 
-    def maximize(self, posterior: Posterior) -> float:
+    def m_step(self, posterior: Posterior) -> float:
         """The M-step, in place. Returns its loss."""
-        count, generator = self.parameter_members, self.generator(self.progress.iteration + 2**20)
-        fit = EnsembleFit(count, generator) if count else mstep.fit_weights
-        return mstep.maximize(
-            self.model, posterior, self.estep.record, self.prior, self.lbfgs_steps, self.jeffreys, fit
-        )
+        count, record = self.parameter_members, self.estep.record
+        fit = EnsembleFit(count, self.generator(self.progress.iteration + 2**20)) if count else fit_weights
+        return maximize(self.model, posterior, record, self.prior, self.lbfgs_steps, self.jeffreys, fit)
 
     def weight_covariance(self) -> Tensor | None:
         if not (newton_unknowns(self.model).weights and self.linearizable):
@@ -177,6 +208,16 @@ class Ascent(Learner):
         self.restart()
         return super().make_safer()
 
+    def _first_rows(self) -> int:
+        """Those that validation fits, if it is called for; else a part, if that is much less than the record."""
+        per_row = self.record.values_per_row()
+        self.validation.begin(per_row * len(self.record))
+        if self.validating:
+            return self.validation.fitted_rows
+        values = max(PART_VALUES, PART_VALUES_PER_PARAMETER * len(Coordinates(self.model)))
+        rows = max(PART_ROWS, round(values / per_row))
+        return rows if 2 * rows < len(self.record) else len(self.record)
+
     def _expect(self) -> tuple[Posterior, Sensitivities | None]:
         self.ensure_precision()
         self.estep.record = self.record.head(self.progress.rows)
@@ -193,7 +234,7 @@ class Ascent(Learner):
             self.prior.adapt_roughly(weight_information(self.model, progress.rows))
         with everything.restored():
             if found is None:
-                fit.loss = self.maximize(posterior)
+                fit.loss = self.m_step(posterior)
             else:
                 fit.loss = -self.refinement.log_posterior(fit.log_likelihood) / fit.observations
                 self.refinement.propose(posterior, found, self.draws())

@@ -101,8 +101,8 @@ def _marquardt(model: StateSpaceModel, transitions: Transitions, prior: WeightPr
     slope = before @ slopes.double().cpu() - prior.slope(origin)
     rough = slopes.float()  # Twice as fast, and the curvature only steers.
     curvature = (rough.T @ rough).double().cpu() + (prior.precision + 1e-9).diag()
-    dampings = [damping * 4**k for k in range(math.ceil(math.log(MAX_DAMPING / damping, 4)))]
-    steps = (torch.linalg.solve(damped(curvature, value), slope) for value in dampings)
+    trials, scale = range(math.ceil(math.log(MAX_DAMPING / damping, 4))), curvature.diagonal()
+    steps = (torch.linalg.solve(damped(curvature, ridge=damping * 4**k * scale), slope) for k in trials)
     if found := backtrack(cost, origin, cost(origin, before), steps):
         return max(damping * 4 ** found[0] / 3, MIN_DAMPING)
     weights.set(origin)

@@ -1,22 +1,33 @@
-"""Batch expectation-maximization (Bocquet et al. 2020), finished by Newton steps on the likelihood."""
+"""Batch expectation-maximization (Bocquet et al. 2020), finished by Newton steps on the likelihood.
 
-from typing import Any, Literal
+It goes through stages. After each iteration the present one decides whether it is over, and starts the next:
 
-from surrogate.assimilation.estep import EStep
-from surrogate.errors import InputError
-from surrogate.learning.checks import require_smoothable_error
+    warm_up → validate_prior → newton_on_part → newton → last_steps (with the exact score) → prune
+
+A fit skips those that do not apply. With ``refine=False`` there is ``plain_em`` alone, as in the paper. The
+other stages are this package's own.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
 from surrogate.learning.coordinates import Coordinates
-from surrogate.learning.em.ascent import Ascent, EMProgress
+from surrogate.learning.em.ascent import MAX_REJECTIONS, Ascent
 from surrogate.learning.em.embedding import start_from_delays
 from surrogate.learning.em.perfect_model import start_with_model_error
-from surrogate.learning.em.stages import present_stage
-from surrogate.learning.prior import CLOSED, FIRST, WEAK, WeightPrior
-from surrogate.registry import Count, Natural, NonNegative, register
-from surrogate.statespace.model import StateSpaceModel
+from surrogate.learning.em.pruning import try_pruning
+from surrogate.learning.prior import CLOSED
+from surrogate.registry import register
 from surrogate.statespace.operators import Leading
 
-PART_ROWS, PART_VALUES, PART_VALUES_PER_PARAMETER = 100, 30_000, 200
-"""The least that a part of the record must hold to determine the parameters roughly."""
+SMALL_GAINS = 2
+"""So many steps in a row that gain no more than the tolerance end a stage."""
+LINEAR_STEPS, LEVEL_STEPS, LEVEL_TOLERANCE = 5, 3, 3
+"""In validation: the most steps for the linear model and for each later level, and the factor on the tolerance."""
+PART_REJECTIONS = 2
+"""So many rejected steps in a row end the work on a part of the record."""
+PART_SEAM_MISMATCH, SEAM_MISMATCH = 0.2, 0.4
+"""In posterior standard deviations. Past it the overlap is doubled, which is cheaper on a part of the record."""
 LAST_ITERATIONS = 2
 """So many are kept for the whole record, whichever stage has been reached."""
 
@@ -26,8 +37,7 @@ class EM(Ascent):
     """Each iteration tries a proposal with an E-step, keeps or rejects it, and makes the next proposal.
 
     Proposals come from the M-step. EM crawls once Q is small, so with ``refine`` only the first ``warm_up``
-    do, and the rest are Newton steps, which are kept only if the likelihood does not fall. ``stages`` has
-    the sequence.
+    do, and the rest are Newton steps, which are kept only if the likelihood does not fall.
 
     Args:
         model: Its parameters that require a gradient are learned, in place.
@@ -49,46 +59,16 @@ class EM(Ascent):
 
     sharded = stationary = True
 
-    def __init__(
-        self,
-        model: StateSpaceModel,
-        estep: EStep,
-        seed: int,
-        iterations: Count = 60,
-        tolerance: NonNegative = 1e-5,
-        scheme: Literal["approximate", "full"] = "approximate",
-        samples: Count | None = None,
-        lbfgs_steps: Count = 40,
-        jeffreys: bool = False,
-        prior: NonNegative | None = None,
-        refine: bool | None = None,
-        warm_up: Natural = 2,
-        prune: bool = True,
-        parameter_members: Count | None = None,
-    ) -> None:
-        super().__init__(model, estep, seed, iterations)
-        self.record, self.tolerance, self.lbfgs_steps = estep.record, tolerance, lbfgs_steps
-        self.jeffreys, self.warm_up, self.prunes = jeffreys, warm_up, prune
-        self.members = 0 if scheme == "approximate" else samples or max(2, min(2 * model.size, 16))
-        self.parameter_members = parameter_members or (None if model.dynamics.differentiable else 32)
-        self.linearizable = estep.smoother.keeps_tape(estep.filter)
-        self.refine = self.linearizable if refine is None else refine
-        self.prior = WeightPrior(model.dynamics, prior, FIRST if self.newton_moves_weights else WEAK)
-        if samples and scheme == "approximate":
-            raise InputError("method.samples is for method.scheme=full. Add that, or drop it.")
-        require_smoothable_error(model, estep.filter)
-        if self.refine and not self.linearizable:
-            raise InputError(
-                "method.refine=true needs a filter and smoother that can be linearized, and these cannot. "
-                "Use the default ones, or method.refine=false."
-            )
-        if model.dynamics.weights() and model.model_error.is_zero:
-            if not self.refine:
-                raise InputError("With model_error.std=0 the M-step cannot move. Leave Q to be learned.")
-            self.warm_up = 0
-        self.progress, self.first_errors = EMProgress(rows=len(self.record)), self.errors.get()
-        if self.refine:
-            self.progress.rows = self._first_rows()
+    @property
+    def stage(self) -> Callable[[Ascent], None]:
+        """The present one. It follows from the progress, so a resumed run finds it again."""
+        if not self.refining:
+            return warm_up if self.refine else plain_em
+        if self.validating:
+            return validate_prior
+        if self.progress.rows < len(self.record):
+            return newton_on_part
+        return last_steps if self.progress.newton.exact_score else newton
 
     def iterate(self) -> dict[str, float]:
         progress = self.progress
@@ -101,21 +81,11 @@ class EM(Ascent):
         self.step()
         fit, rows = progress.fit, progress.rows
         figures = {"log_likelihood": fit.log_likelihood / fit.observations, "loss": fit.loss, "rows": rows}
-        present_stage(self)(self)
+        self.stage(self)
         return figures
 
     def results(self) -> dict[str, Any]:
         return {"kept_linear": self.prior.gate_strength == CLOSED} if self.prior.gated else {}
-
-    def _first_rows(self) -> int:
-        """Those that validation fits, if it is called for; else a part, if that is much less than the record."""
-        per_row = self.record.values_per_row()
-        self.validation.begin(per_row * len(self.record))
-        if self.validating:
-            return self.validation.fitted_rows
-        values = max(PART_VALUES, PART_VALUES_PER_PARAMETER * len(Coordinates(self.model)))
-        rows = max(PART_ROWS, round(values / per_row))
-        return rows if 2 * rows < len(self.record) else len(self.record)
 
     def _improve_first_guess(self) -> None:
         model, progress = self.model, self.progress
@@ -123,3 +93,87 @@ class EM(Ascent):
         hidden = isinstance(model.observe, Leading) and model.observe.hidden and model.dynamics.weights()
         if hidden and start_from_delays(model, self.record, self.prior, self.validating):
             progress.validation.level, progress.rows = None, len(self.record)
+
+
+def plain_em(em: Ascent) -> None:
+    """M-steps, until they gain nothing."""
+    em.progress.converged = em.progress.trial.small_gains >= SMALL_GAINS
+
+
+def warm_up(em: Ascent) -> None:
+    """``warm_up`` M-steps, or fewer if one is rejected or gains nothing."""
+    if em.progress.trial.rejections or em.progress.trial.small_gains:
+        em.progress.m_steps = em.warm_up
+        em.restart()
+
+
+def validate_prior(em: Ascent) -> None:
+    """A few Newton steps show what a level of the prior leads to. Then it is scored on the validation rows."""
+    progress, state = em.progress, em.progress.validation
+    allowed = LEVEL_STEPS if state.level else em.warm_up + LINEAR_STEPS
+    settled = progress.newton.predicted_gain <= LEVEL_TOLERANCE * em.negligible_gain()
+    if settled or progress.iteration - state.began >= allowed:
+        if em.validation.score_level(em.draws()):
+            # Q and R that suit a linear model can be nearly singular, which Newton steps hardly undo.
+            em.errors.set(em.first_errors)
+            progress.m_steps, progress.newton.exact_score = 0, False
+        state.began = progress.iteration + 1
+        em.use_rows(progress.rows if em.validating else len(em.record))
+
+
+def newton_on_part(em: Ascent) -> None:
+    """Far from the optimum, the first rows point the way as well as all of them."""
+    chance = len(Coordinates(em.model)) / 2  # What the parameters gain by fitting the noise of those rows.
+    if _settled(em, max(em.negligible_gain(), chance), PART_REJECTIONS):
+        _widen_overlap(em, PART_SEAM_MISMATCH)
+        em.use_rows(len(em.record))
+
+
+def newton(em: Ascent) -> None:
+    """Steps with the filter's gains held fixed. A rejected one shows that the gains matter."""
+    if not em.refinement.affords_exact_score(em.progress.fit.observations):
+        last_steps(em)
+    elif em.progress.trial.rejections or _at_optimum(em):
+        em.progress.newton.exact_score = True
+        em.restart()
+
+
+def last_steps(em: Ascent) -> None:
+    """To the optimum. Where it is affordable, with the exact score: that of the filter, gains included."""
+    if _at_optimum(em):
+        em.progress.converged = True
+        prune(em)
+
+
+def prune(em: Ascent) -> None:
+    """The last step. It starts from the best weights known: the proposal's, unless one was just rejected."""
+    fit, trial, everything = em.progress.fit, em.progress.trial, Coordinates(em.model)
+    if not em.prunes or em.prior.gate_strength == CLOSED or trial.proposal is None:
+        return
+    if (covariance := em.weight_covariance()) is None:
+        return
+    with everything.restored() as kept:
+        everything.set(kept if trial.rejections else trial.proposal)
+        mode = Coordinates(em.model.dynamics).get()
+    floor = fit.log_likelihood - em.negligible_gain()
+    if pruned := try_pruning(em.model, em.estep, covariance, mode, floor, em.draws()):
+        em.posterior, fit.log_likelihood = pruned, pruned.log_likelihood
+
+
+def _at_optimum(em: Ascent) -> bool:
+    """Whether the steps have settled, with no seam showing. If one shows, they begin again with more overlap."""
+    settled = _settled(em, em.negligible_gain(), MAX_REJECTIONS)
+    if settled and _widen_overlap(em, SEAM_MISMATCH):
+        em.use_rows(len(em.record))
+        return False
+    return settled
+
+
+def _settled(em: Ascent, gain: float, rejections: int) -> bool:
+    trial, predicted = em.progress.trial, em.progress.newton.predicted_gain
+    return predicted <= gain or trial.small_gains >= SMALL_GAINS or trial.rejections >= rejections
+
+
+def _widen_overlap(em: Ascent, limit: float) -> bool:
+    estep = em.estep
+    return em.progress.fit.seam_mismatch > limit and estep.filter.deterministic and estep.widen(em.model)

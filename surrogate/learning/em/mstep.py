@@ -136,12 +136,10 @@ def maximize_initial(model: StateSpaceModel, posterior: Posterior, record: Recor
     recentre_guesses(model, posterior, record)
     if model.initial_mean.requires_grad:
         model.initial_mean.copy_(firsts.mean(0))
-    if model.initial_error.learned:
+    if (error := model.initial_error).learned:
         spread = torch.stack(posterior.initial_covariances).sum(0)
-        spread = spread.diagonal() if model.initial_error.is_diagonal else spread
-        model.initial_error.maximize(
-            spread + model.initial_error.scatter(firsts - model.initial_mean), len(firsts)
-        )
+        spread = spread.diagonal() if error.is_diagonal else spread
+        error.maximize(spread + error.scatter(firsts - model.initial_mean), len(firsts))
 
 
 @torch.no_grad()

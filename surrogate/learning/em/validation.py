@@ -33,6 +33,8 @@ MIN_ROWS = 20
 
 @dataclass
 class ValidationState:
+    """The level of the prior that is being tried, and the best one so far."""
+
     level: int | None = None
     """Zero is the linear model. None: no search is under way."""
     began: int = 0

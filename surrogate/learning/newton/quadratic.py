@@ -26,17 +26,23 @@ VALUES_PER_UNKNOWN = 200
 
 
 def newton_unknowns(model: StateSpaceModel) -> Unknowns:
+    """The parts that are learned, and small enough for the information matrix."""
     parts = (model.dynamics, model.model_error, model.obs_error)
     return Unknowns(*(0 < len(Coordinates(part)) <= MAX_NEWTON_SIZE for part in parts))
 
 
-def learned_covariances(model: StateSpaceModel) -> list[Covariance]:
+def _learned_covariances(model: StateSpaceModel) -> list[Covariance]:
     return model.model_error.learned_parts() + model.obs_error.learned_parts()
 
 
 def jeffreys_exponent(covariance: Covariance) -> float:
     """Minus the slope of the log of Jeffreys' prior in each log-variance."""
     return (covariance.log_variance.shape[-1] + 1) / 2 if covariance.is_matrix else 1.0
+
+
+def jeffreys_cost(model: StateSpaceModel) -> float:
+    """Minus the log of Jeffreys' prior for Q and R, as far as they are learned."""
+    return sum(jeffreys_exponent(c) * c.log_variance.sum().item() for c in _learned_covariances(model))
 
 
 class Sensitivities:
@@ -124,7 +130,7 @@ class Quadratic:
         self.count = len(self.prior.precision) * self.unknowns.weights
         self.floor = math.log(variance_floor(self.model.initial_mean.dtype))
         self.scales = torch.zeros_like(self.origin, dtype=torch.bool)
-        for covariance in learned_covariances(self.model):
+        for covariance in _learned_covariances(self.model):
             entries = self.coordinates.select(covariance.log_variance)
             self.scales |= entries
             self.score = self.score - self.jeffreys * jeffreys_exponent(covariance) * entries
@@ -144,7 +150,7 @@ class Quadratic:
             extra[: self.count] = self.prior.precision
         # As a variance goes to zero its information vanishes faster than its score; this bounds the step.
         extra = torch.where(self.scales, 0.01 + slope.abs() / 3, extra)
-        for full in learned_covariances(self.model):
+        for full in _learned_covariances(self.model):
             if isinstance(full, Full):
                 # The same term of the exact curvature, for the entries that mix variable j into variable i.
                 scores = slope[self.coordinates.select(full.log_variance)].abs()

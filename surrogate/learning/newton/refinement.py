@@ -17,13 +17,7 @@ from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.damping import damped
 from surrogate.learning.em import mstep
 from surrogate.learning.newton.jacobians import weight_jacobian
-from surrogate.learning.newton.quadratic import (
-    Quadratic,
-    Sensitivities,
-    jeffreys_exponent,
-    learned_covariances,
-    newton_unknowns,
-)
+from surrogate.learning.newton.quadratic import Quadratic, Sensitivities, jeffreys_cost, newton_unknowns
 from surrogate.learning.newton.quasi_newton import quasi_newton
 from surrogate.learning.prior import WeightPrior
 from surrogate.statespace.model import StateSpaceModel
@@ -40,6 +34,8 @@ EXACT_SCORE_SIZE, EXACT_SCORE_VALUES = 16, 30_000
 
 @dataclass
 class NewtonState:
+    """What the Newton steps remember. ``score`` is (unknown,), and ``information`` (unknown, unknown)."""
+
     score: Tensor | None = None
     information: Tensor | None = None
     """At the model as it stands, as is ``score``."""
@@ -102,11 +98,8 @@ class Refinement:
             states, record = posterior.filter_mean, self.estep.record
             step[:count] = _geodesic_correction(step[:count], quadratic, state.damping, states, record)
         quadratic.coordinates.set(quadratic.origin + step)
-        rest = replace(
-            posterior,
-            model_scatter=None if unknowns.model_error else posterior.model_scatter,
-            obs_scatter=None if unknowns.obs_error else posterior.obs_scatter,
-        )
+        rest = replace(posterior, model_scatter=None) if unknowns.model_error else posterior
+        rest = replace(rest, obs_scatter=None) if unknowns.obs_error else rest
         mstep.maximize_errors(model, rest, len(self.estep.record), self.jeffreys)
         mstep.maximize_initial(model, posterior, self.estep.record)
 
@@ -120,10 +113,8 @@ class Refinement:
         state.damping = max(state.damping * factor, MIN_DAMPING)
         if gain < FAIR_RATIO * state.predicted_gain - negligible:
             # The score misled: sharpen it if that is affordable, and make no secant update from it.
-            state.exact_score, state.origin = (
-                state.exact_score or self.affords_exact_score(observations),
-                None,
-            )
+            state.exact_score |= self.affords_exact_score(observations)
+            state.origin = None
 
     def reject(self, shortened: Tensor) -> Tensor:
         """A shorter proposal, nearer to the gradient. Parameters that it does not cover are as in ``shortened``."""
@@ -139,18 +130,14 @@ class Refinement:
             return everything.get()
 
     def quadratic(self) -> Quadratic:
-        state = self.state
-        assert state.score is not None and state.information is not None
-        return Quadratic(
-            self.model, self.prior, state.score, state.information, self.jeffreys, state.exact_score
-        )
+        score, information = self.state.score, self.state.information
+        assert score is not None and information is not None
+        return Quadratic(self.model, self.prior, score, information, self.jeffreys, self.state.exact_score)
 
     def log_posterior(self, log_likelihood: float) -> float:
         """What the steps climb, for the model as it stands."""
         value = log_likelihood - self.prior.cost(Coordinates(self.model.dynamics).get())
-        for covariance in learned_covariances(self.model) if self.jeffreys else ():
-            value -= jeffreys_exponent(covariance) * covariance.log_variance.sum().item()
-        return value
+        return value - jeffreys_cost(self.model) if self.jeffreys else value
 
     def affords_exact_score(self, observations: int) -> bool:
         model = self.model

@@ -10,7 +10,8 @@ Thompson and Cullis 1995), so one sweep serves all parameters.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -38,12 +39,7 @@ class Unknowns:
     obs_error: bool
 
     def coordinates(self, model: StateSpaceModel) -> Coordinates:
-        parts = {
-            model.dynamics: self.weights,
-            model.model_error: self.model_error,
-            model.obs_error: self.obs_error,
-        }
-        return Coordinates(*(part for part, covered in parts.items() if covered))
+        return Coordinates(*compress((model.dynamics, model.model_error, model.obs_error), astuple(self)))
 
 
 class FrozenFilter:

@@ -6,16 +6,7 @@ from typing import Any
 from surrogate.assimilation.estep import EStep
 from surrogate.errors import InputError
 from surrogate.learning.learner import Learner
-from surrogate.learning.online.recursion import (
-    Decay,
-    Kind,
-    Lag,
-    Memory,
-    Recursion,
-    Samples,
-    Settings,
-    blocks_of,
-)
+from surrogate.learning.online import recursion as online
 from surrogate.learning.online.statistics import learned_errors
 from surrogate.registry import Count, register
 from surrogate.statespace.model import StateSpaceModel
@@ -42,11 +33,11 @@ class OnlineEM(Learner):
         estep: EStep,
         seed: int,
         iterations: Count = 20,
-        decay: Decay = 0.6,
-        expectation: Kind | None = None,
-        lag: Lag | None = None,
-        samples: Samples | None = None,
-        memory: Memory | None = None,
+        decay: online.Decay = 0.6,
+        expectation: online.Kind | None = None,
+        lag: online.Lag | None = None,
+        samples: online.Samples | None = None,
+        memory: online.Memory | None = None,
     ) -> None:
         super().__init__(model, estep, seed, min(iterations, len(estep.record)))
         if model.dynamics.weights() or model.initial_mean.requires_grad or model.initial_error.learned:
@@ -62,14 +53,14 @@ class OnlineEM(Learner):
                 "model_error.learn=true or obs_error.learn=true, and the std becomes the first guess."
             )
         self.ensure_precision()
-        settings = Settings(decay, expectation, lag, samples, memory)
-        self.recursion, self.rows = Recursion(model, estep.filter, self.generator(1), settings), 0
+        settings = online.Settings(decay, expectation, lag, samples, memory)
+        self.recursion, self.rows = online.Recursion(model, estep.filter, self.generator(1), settings), 0
 
     def iterate(self) -> dict[str, float]:
         record, blocks_left = self.estep.record, self.iterations - self.progress.iteration
         stop = self.rows + -((self.rows - len(record)) // blocks_left)
         log_likelihood, observations = 0.0, 0
-        for rows in blocks_of(record, self.rows, stop, self.model.initial_mean.detach()):
+        for rows in online.blocks_of(record, self.rows, stop, self.model.initial_mean.detach()):
             for cycle in self.recursion.run(rows):
                 log_likelihood += cycle.log_likelihood.item()
             observations += int(sum(row.mask.sum() for row in rows))

@@ -35,10 +35,13 @@ BLOCK_VALUES = 4096
 """How much of a record is in memory at a time."""
 STALE = 0.25
 """The share of new statistics in an average at which an M-step is due. Later on, that takes some rows."""
+_SUMS = ("averages", "counts", "stale")
 
 
 @dataclass(frozen=True)
 class Settings:
+    """The arguments of ``OnlineEM`` that shape the recursion."""
+
     decay: Decay = 0.6
     expectation: Kind | None = None
     lag: Lag | None = None
@@ -115,16 +118,14 @@ class Recursion:
             "waiting": [dict(informs) for informs in self.waiting],
             "pending": {name: part.clone() for name, part in self.expectation.pending.items()},
             "generator": self.generator.get_state(),
-            **{name: dict(getattr(self, name)) for name in ("averages", "counts", "stale")},
+            **{name: dict(getattr(self, name)) for name in _SUMS},
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.ensemble, self.waiting = state["ensemble"], deque(map(dict, state["waiting"]))
         self.expectation.pending = dict(state["pending"])
         self.generator.set_state(state["generator"].cpu())
-        self.averages, self.counts, self.stale = (
-            dict(state[name]) for name in ("averages", "counts", "stale")
-        )
+        self.averages, self.counts, self.stale = (dict(state[name]) for name in _SUMS)
 
     def _queue(self, row: Row) -> None:
         """Note which covariances this row, and those that wait, have something to say about."""

@@ -10,7 +10,7 @@ from surrogate.assimilation.filters.base import Cycle
 from surrogate.assimilation.filters.ensemble import EnsembleCycle
 from surrogate.assimilation.filters.letkf import LocalCycle
 from surrogate.assimilation.filters.mixture import Misfits, linear_operator
-from surrogate.assimilation.kalman import KalmanStep, Measurement
+from surrogate.assimilation.kalman import KalmanStep
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.linalg import diagonal, eye, normal, split_mean
 from surrogate.statespace.model import StateSpaceModel
@@ -61,7 +61,7 @@ class Expectation(ABC):
 
 
 class MomentSmoother(Expectation):
-    """The smoother of section 2.3.2 by moments, which have none of the sampling error of paired members.
+    """The smoother of section 2.3.2 by moments, which have none of the sampling error of differences between members.
 
     The errors w = (η / √gap, ε) of each waiting row ride along with the linearized filter. With C their
     covariance with the state, and D = C Hᵀ that with the innovation d (plus R for the row's own ε):
@@ -100,25 +100,18 @@ class MomentSmoother(Expectation):
         moments = super().pop()["moments"]
         covariance, mean = moments[:, :-1], moments[:, -1:]
         second = torch.baddbmm(covariance, mean.mT, mean)
-        return {
-            name: as_scatter(error, second[:, self.places[name], self.places[name]])
-            for name, error in self.errors.items()
-        }
+        blocks = {name: second[:, place, place] for name, place in self.places.items()}
+        return {name: as_scatter(error, blocks[name]) for name, error in self.errors.items()}
 
     def _linearized(self, cycle: Cycle) -> KalmanStep:
         """With Q itself in the forecast covariance. Draws of it would bias its estimate low."""
         if not isinstance(cycle, EnsembleCycle):
             return cycle.linearize()
-        model, row = self.model, cycle.row
         forecast, anomalies = split_mean(cycle.propagated)
-        measurement = Measurement.linear(model, forecast, row) or Measurement.regressed(
-            model, cycle.prior, row
-        )
-        prior = torch.baddbmm(row.gap * self.Q, anomalies.mT, anomalies, alpha=1 / (anomalies.shape[-2] - 1))
-        identity = eye(prior.shape[-1], prior)
+        noise, identity = cycle.row.gap * self.Q, eye(forecast.shape[-1], forecast)
+        prior = torch.baddbmm(noise, anomalies.mT, anomalies, alpha=1 / (anomalies.shape[-2] - 1))
         tangent = _tangent(split_mean(cycle.previous)[1], anomalies) if self.pending else identity
-        covariance = torch.linalg.solve_ex(identity + measurement.inform(prior), prior).result
-        return KalmanStep(tangent, measurement, cycle.ensemble.mean(-2, keepdim=True), covariance)
+        return cycle.kalman_step(tangent, forecast, prior)
 
 
 class LocalSmoother(Expectation):

@@ -9,6 +9,7 @@ from torch import Tensor
 from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.filters.tapered import MAX_SIZE, Innovations, taper_of, tapered_covariance
 from surrogate.assimilation.smoothers.members import summarize_pairs
+from surrogate.assimilation.variational.strong_constraint import trajectory
 from surrogate.errors import DivergenceError, InputError
 from surrogate.learning.windowed.windows import Schedule, Windowed
 from surrogate.statespace.augmented import Augmented, Spread
@@ -55,10 +56,8 @@ class AugmentedEnVar(Windowed):
         self.radius = getattr(estep.filter, "radius", None)
 
     def improve(self, record: Record, generator: torch.Generator) -> tuple[Tensor, Tensor, float]:
-        model, ensemble = self.model, self.progress.ensemble
-        opens_series = not (
-            self.progress.loops or self.estep.record.gaps[self.spans[self.progress.window].start]
-        )
+        model, ensemble, start = self.model, self.progress.ensemble, self.spans[self.progress.window].start
+        opens_series = not (self.progress.loops or self.estep.record.gaps[start])
         window = record.window([(0, len(record))], model.initial_mean)
         rows, size = window.rows(), model.size
         if ensemble is None or opens_series:
@@ -110,11 +109,11 @@ class AugmentedEnVar(Windowed):
             torch.block_diag(*(part.operator[0] for part in each))[None],
             torch.stack([part.constant for part in each]).sum(0),
         )
-        trajectory = torch.cat(states, -1)
+        stacked = torch.cat(states, -1)
         taper = taper_of(self.joint, self.radius)[:size].repeat(len(rows), 1)
-        covariance = tapered_covariance(trajectory, trajectory, taper[:, :size].repeat(1, len(rows)))
+        covariance = tapered_covariance(stacked, stacked, taper[:, :size].repeat(1, len(rows)))
         weights, log_likelihood = together.solve(covariance)
-        return weights @ tapered_covariance(trajectory, joint[0], taper), float(log_likelihood)
+        return weights @ tapered_covariance(stacked, joint[0], taper), float(log_likelihood)
 
     def _descend(self, before: list[Tensor], change: Tensor, rows: list[Row]) -> list[Tensor]:
         """The trajectory after the change, with the mean's step shortened until it nears the observations."""
@@ -133,10 +132,7 @@ class AugmentedEnVar(Windowed):
         return total
 
     def _trajectory(self, ensemble: Tensor, rows: list[Row]) -> list[Tensor]:
-        states = [ensemble]
-        for row in rows[1:]:
-            states.append(self.joint.dynamics(states[-1], row.inputs, row.gap))
-        return states
+        return [ensemble, *trajectory(self.joint, rows[1:], ensemble)]
 
     def _start(self, row: Row, generator: torch.Generator) -> Tensor:
         filter, size = self.estep.filter, self.model.size
@@ -157,9 +153,8 @@ class AugmentedEnVar(Windowed):
         if not (self.correlation and (grid := self.model.grid)):
             return anomalies
         root = symmetric_root(dense_taper(grid, self.correlation)).to(anomalies)
-        state, *weights = anomalies.split(
-            [self.model.size, *(w.numel() for w in self.joint.carried.values())], -1
-        )
+        sizes = [self.model.size, *(w.numel() for w in self.joint.carried.values())]
+        state, *weights = anomalies.split(sizes, -1)
         mixed = [
             w if w.shape[-1] % grid.sites else (w.unflatten(-1, (-1, grid.sites)) @ root).flatten(-2)
             for w in weights

@@ -1,6 +1,5 @@
 """``method=windowed``: the ensemble EM of Yang & Mémin (2019), or its rival, on sliding windows."""
 
-import copy
 from typing import Literal
 
 import torch
@@ -109,6 +108,5 @@ class EnsembleEM(Windowed):
             error.log_variance.clamp_(min=self.first_log_variance.to(error.log_variance))
 
     def _expect(self, record: Record, generator: torch.Generator, members: int) -> Posterior:
-        estep, ensemble = copy.copy(self.estep), self.progress.ensemble
-        estep.record, estep.starts = record, {} if ensemble is None else {0: ensemble[0]}
-        return estep.run(self.model, generator, members)
+        starts = {} if self.progress.ensemble is None else {0: self.progress.ensemble[0]}
+        return self.estep.on(record, starts).run(self.model, generator, members)

@@ -48,6 +48,8 @@ def spans_of(record: Record, length: int | None, shift: int | None) -> list[Span
 
 @dataclass
 class WindowProgress(Progress):
+    """Which window is being fitted, and what the windows so far have found."""
+
     window: int = 0
     loops: int = 0
     """Iterations done in this window."""
@@ -117,16 +119,11 @@ class Windowed(Learner):
 
     def results(self) -> dict[str, Any]:
         spans, estimates = self.spans[: self.progress.window + 1], self.progress.estimates
-        return {
-            "windows_left": len(self.spans) - len(spans),
-            "windows": [
-                {
-                    "rows": [span.start, span.stop],
-                    "parameters": {name: values[i].tolist() for name, values in estimates.items()},
-                }
-                for i, span in enumerate(spans)
-            ],
-        }
+        windows = [
+            {"rows": [span.start, span.stop], "parameters": {k: v[i].tolist() for k, v in estimates.items()}}
+            for i, span in enumerate(spans)
+        ]
+        return {"windows_left": len(self.spans) - len(spans), "windows": windows}
 
     def _note(self, span: Span, moments: Tensor) -> None:
         progress = self.progress
