@@ -139,8 +139,8 @@ def plane() -> Rows:
     """Persistence has lost half its skill at half its final error, which is √2 standard deviations."""
     problem, _ = learn(["experiment=plane"])
     model = problem.model
-    assert model._system is not None
-    reference = ReferenceForecasts(model._system, model.interval, torch.Generator().manual_seed(1), 20)
+    assert model.system is not None
+    reference = ReferenceForecasts(model.system, model.interval, torch.Generator().manual_seed(1), 20)
     pairs = zip(reference.errors(lambda x: x, 100), reference.errors(model.step, 100), strict=True)
     lead, (still, ours) = next((k, pair) for k, pair in enumerate(pairs) if pair[0] >= 2**-0.5)
     yield f"Two fields on 32 × 32: RMSE over persistence's at lead {lead}", ours / still

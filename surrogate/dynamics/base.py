@@ -91,6 +91,8 @@ class Dynamics(nn.Module, ABC):
     needs_even_steps = False
     runs_on_any_grid = False
     """Whether its weights hold one law for all sites, so that they fit a grid of another shape."""
+    products = 0
+    """How many products ``polynomial`` would have, so that a caller can spare itself a large one."""
     walk: Mapping[str, Any] = MappingProxyType({})
     """The parameters that follow a random walk, with its standard deviation over one reference step."""
     spread: Any = None

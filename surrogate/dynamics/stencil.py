@@ -63,6 +63,7 @@ class StencilFlow(Dynamics):
         self.fields = frame.size // self.sites
         self.offsets = grid.offsets(radius) if grid else np.zeros((1, 0), dtype=np.intp)
         self.view = self.fields * len(self.offsets)
+        self.products = self.fields * self.view * (self.view + 1) // 2
         neighbours = grid.neighbours(self.offsets) if grid else np.zeros((1, 1), dtype=np.intp)
         neighbours = np.where(neighbours < 0, np.arange(self.sites), neighbours)
         rows = np.arange(self.fields)[:, None, None] * self.sites + neighbours

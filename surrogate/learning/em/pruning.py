@@ -14,7 +14,6 @@ from torch import Tensor
 
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.dynamics.base import Dynamics
-from surrogate.dynamics.stencil import StencilFlow
 from surrogate.errors import DivergenceError
 from surrogate.learning.coordinates import Coordinates, flatten
 from surrogate.learning.uncertainty import slopes_of
@@ -53,11 +52,9 @@ def _prune(flow: Dynamics, covariance: Tensor, mode: Tensor) -> float | None:
     Backward elimination under the Laplace approximation. It stops before the dropped terms together exceed
     what chance explains, so many weak terms are not lost one by one.
     """
-    if not isinstance(flow, StencilFlow) or flow.fields * flow.view * (flow.view + 1) > 2 * MAX_TERMS:
+    if flow.products > MAX_TERMS or (polynomial := flow.polynomial()) is None:
         return None
-    if flow.polynomial() is None:
-        return None
-    weights, affine = Coordinates(flow), flow.fields * (1 + flow.view)
+    weights, affine = Coordinates(flow), polynomial[0].numel() + polynomial[1].numel()
     terms = _coefficients(flow)
     slopes = slopes_of(flow, terms)
     fitted = slopes.any(1)
@@ -91,10 +88,10 @@ def _prune(flow: Dynamics, covariance: Tensor, mode: Tensor) -> float | None:
     return total / 2
 
 
-def _coefficients(flow: StencilFlow) -> Tensor:
+def _coefficients(flow: Dynamics) -> Tensor:
     """Of the polynomial, with the products last."""
     polynomial = flow.polynomial()
     assert polynomial is not None
     constant, linear, quadratic = polynomial
-    rows, columns = torch.triu_indices(flow.view, flow.view, device=linear.device)
+    rows, columns = torch.triu_indices(*quadratic.shape[1:], device=linear.device)
     return flatten([constant, linear, (quadratic + quadratic.mT)[:, rows, columns]])
