@@ -1,9 +1,11 @@
 """The three commands. Heavy imports wait until the settings have been read, so that mistakes show at once."""
 
+import gc
 import importlib
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from surrogate.cli.exits import plain_exits
 from surrogate.cli.usage import usage
@@ -43,7 +45,20 @@ def main(command: str, arguments: Sequence[str]) -> None:
 
             sweep([argument for argument in arguments if argument not in _SWEEP_FLAGS], console())
         else:
-            from surrogate.cli.config import configure
+            with _lasting_objects():
+                from surrogate.cli.config import configure
 
-            config = configure(command, arguments)
-            getattr(importlib.import_module(f"surrogate.cli.{_MODULES[command]}"), command)(config, console())
+                config = configure(command, arguments)
+                module = importlib.import_module(f"surrogate.cli.{_MODULES[command]}")
+            getattr(module, command)(config, console())
+
+
+@contextmanager
+def _lasting_objects() -> Iterator[None]:
+    """Spare the garbage collector the many objects that imports make, which it would search again and again."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 import xarray as xr
 from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
-from scipy.interpolate import RectBivariateSpline
 from torch import Tensor
 
 from surrogate.assimilation.estep import EStep
@@ -167,7 +167,7 @@ def _refined(profile: xr.DataArray) -> xr.DataArray:
     """Straight lines between the points would shrink the regions of a concave function."""
     axes = [profile[name].values for name in profile.dims]
     finer = [np.linspace(axis[0], axis[-1], 101) for axis in axes]
-    values = RectBivariateSpline(*axes, profile.values)(*finer)
+    values = scipy.interpolate.RectBivariateSpline(*axes, profile.values)(*finer)
     return xr.DataArray(values - values.max(), dict(zip(profile.dims, finer, strict=True)))
 
 

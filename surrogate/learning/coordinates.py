@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
-import scipy.optimize
+import scipy  # Its submodules load on first use, so evaluation does not wait for the optimizers.
 import torch
 from torch import Tensor, nn
 

@@ -36,14 +36,30 @@ def test_lorenz_63_has_its_published_spectrum():
     np.testing.assert_allclose(found["exponents"], [0.906, 0, -14.572], atol=0.03)
 
 
-def test_the_sparse_tangent_is_the_jacobian_of_the_step():
-    system = Lorenz96(size=23)
+class Saturating(Lorenz96):
+    """Quadratic only as far as the attractor goes."""
+
+    def forward(self, x):
+        return super().forward(x.clamp(max=15))
+
+
+@pytest.mark.parametrize(
+    ("system", "quadratic"),
+    [
+        (Lorenz96(size=23), True),
+        (Lorenz96(size=23, closure=[0, 0, -0.01]), False),
+        (Saturating(size=23), False),
+    ],
+)
+def test_the_sparse_tangent_is_the_jacobian_of_the_steps(system, quadratic):
     x, flow = attractor_states(system, 2, torch.Generator().manual_seed(0)), Flow.of_system(system, 0.1)
-    sparse = SparseTangent(flow, x)
-    assert sparse.is_applicable
-    pushed = next(sparse.along(1))(torch.eye(23).expand(2, -1, -1))
-    exact = torch.autograd.functional.jacobian(flow.step, x[1])
-    torch.testing.assert_close(pushed[1].T.double(), exact, atol=1e-5, rtol=0)
+    x = torch.cat([x, x.flip(-1), x.roll(5, -1)])
+    sparse, vectors = SparseTangent(flow, x), torch.eye(23).expand(6, -1, -1)
+    assert sparse.is_applicable and (sparse._affine_entries() is not None) == quadratic
+    for tangent in sparse.along(3):
+        vectors = tangent(vectors)
+    exact = torch.autograd.functional.jacobian(lambda x: flow.step(flow.step(flow.step(x))), x[1])
+    torch.testing.assert_close(vectors[1].T.double(), exact, atol=1e-5, rtol=0)
 
 
 def test_a_step_that_is_not_the_integral_of_its_rate_is_differentiated_itself():

@@ -1,6 +1,6 @@
 """Forecast skill against a reference system (Bocquet et al. 2020, section 6.3)."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -56,8 +56,12 @@ class ReferenceForecasts:
 
     def horizon(self, step: Step, leads: int = 1000) -> float | None:
         """π½: when the NRMSE first reaches 0.5, in Lyapunov times where the system has one. None if never."""
+        return self.crossing(self.errors(step, leads))
+
+    def crossing(self, errors: Iterable[float]) -> float | None:
+        """The same from the NRMSE at leads 0, 1, ..., which are read no further than needed."""
         previous = 0.0
-        for lead, error in enumerate(self.errors(step, leads)):
+        for lead, error in enumerate(errors):
             if error >= 0.5:
                 time = (lead - (error - 0.5) / (error - previous)) * self.interval
                 return time / (self.system.lyapunov_time or 1)
