@@ -10,6 +10,8 @@ from surrogate.evaluation.assessment import Results
 
 TIE = 0.02
 """Errors within this share of each other count as equal."""
+EXACT = 1e-9
+"""Errors below this many standard deviations count as none."""
 
 
 @dataclass(frozen=True)
@@ -51,13 +53,16 @@ def _forecasts(scores: Results) -> Iterator[Finding]:
         yield Finding(
             "Caution", "fair", f"Only {scores['origins']} forecasts were scored, so the scores are rough."
         )
-    errors = {name: np.array(values, dtype=float) for name, values in scores["nrmse"].items()}
     leads, cases = np.array(scores["leads"]), np.sum(list(scores["cases"].values()), 0)
+    # An error that is no number, where there are cases, has overflowed.
+    errors = {name: np.array(values, dtype=float) for name, values in scores["nrmse"].items()}
+    own = np.nan_to_num(errors["surrogate"], nan=1e100)
     # The longest leads of a short record rest on too few cases to judge by.
-    judged = (cases >= cases.max() / 2) & np.isfinite(errors["surrogate"])
+    judged = cases >= cases.max() / 2
     for name, label in list(scores["labels"].items())[1:]:
-        if (known := judged & (errors[name] > 0)).any():
-            yield _against(label, errors["surrogate"][known] / errors[name][known], leads[known])
+        if (judged & (known := np.isfinite(errors[name]))).any():
+            ratios = np.maximum(own, EXACT) / np.maximum(errors[name], EXACT)
+            yield _against(label, ratios[known], leads[known], judged[known])
     mean = np.nan_to_num(np.array(scores["pooled_coverage"], dtype=float)) @ cases / cases.sum()
     word = "too narrow" if mean < 0.8 else "too wide" if mean > 0.97 else "about right"
     text = f"The 90 % intervals hold {100 * mean:.0f} % of the observations: {word}."
@@ -73,29 +78,35 @@ def _forecasts(scores: Results) -> Iterator[Finding]:
         )
 
 
-def _against(label: str, ratios: Any, leads: Any) -> Finding:
-    better, worse = ratios < 1 - TIE, ratios > 1 + TIE
+def _against(label: str, ratios: Any, leads: Any, judged: Any) -> Finding:
+    """From the surrogate's RMSE over a baseline's at each lead. Only the ``judged`` ones count for the grade."""
+    better, worse, counted = ratios < 1 - TIE, ratios > 1 + TIE, ratios[judged]
+    excess = (
+        f"{100 * (counted.max() - 1):.0f} % higher" if counted.max() < 100 else "100 times as high or more"
+    )
+    outcomes = (
+        ("better", better, f" (RMSE up to {100 * (1 - counted.min()):.0f} % lower)"),
+        ("worse", worse, f" (RMSE up to {excess})"),
+        ("level", ~better & ~worse, f" (within {100 * TIE:.0f} %)"),
+    )
     parts = [
-        f"{word} at {_spans(leads, chosen)}{size}"
-        for word, chosen, size in (
-            ("better", better, f" (RMSE up to {100 * (1 - ratios.min()):.0f} % lower)"),
-            ("worse", worse, f" (RMSE up to {100 * min(ratios.max() - 1, 1e4):.0f} % higher)"),
-        )
-        if chosen.any()
+        f"{word} at {_spans(leads[at & judged])}{size}" for word, at, size in outcomes if (at & judged).any()
     ]
-    text = f"Against {label}: {'; '.join(parts) or f'level, within {100 * TIE:.0f} % at all leads'}."
-    mean = np.log(np.maximum(ratios, 1e-9)).mean()
+    text = f"Against {label}: {'; '.join(parts)}."
+    if (worse & ~judged).any():
+        text += f" It is {'also ' * bool((worse & judged).any())}worse at {_spans(leads[worse & ~judged])}"
+        text += ", with too few cases to judge by."
+    mean = np.log(np.clip(counted, 1e-9, 1e9)).mean()
     return Finding("Forecasts", "good" if mean < -TIE else "poor" if mean > 2.5 * TIE else "fair", text)
 
 
-def _spans(leads: Any, chosen: Any) -> str:
-    if chosen.all() and len(leads) > 1:
-        return "all leads"
-    runs = np.split(leads[chosen], np.flatnonzero(np.diff(leads[chosen]) > 1) + 1)
-    if len(runs) > 3:
-        return f"{chosen.sum()} of {len(leads)} leads"
+def _spans(leads: Any) -> str:
+    """Such as "leads 1–3, 7"."""
+    runs = np.split(leads, np.flatnonzero(np.diff(leads) > 1) + 1)
+    if len(runs) > 6:
+        return f"{len(leads)} leads between {leads[0]} and {leads[-1]}"
     spans = (f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-    return f"lead{'s' * int(chosen.sum() > 1)} {', '.join(spans)}"
+    return f"lead{'s' * (len(leads) > 1)} {', '.join(spans)}"
 
 
 def _innovations(checks: Results) -> Iterator[Finding]:
