@@ -76,3 +76,11 @@ class Layout:
             active = None if grid["active"] is None else np.array(grid["active"], dtype=bool)
             grid = Grid(tuple(grid["shape"]), tuple(grid["periodic"]), active)
         return cls(tuple(plain["fields"]), grid, plain["axes"], plain["attributes"])
+
+
+def fields_of(array: xr.DataArray) -> dict[str, xr.DataArray]:
+    """A labelled array by the name of each variable."""
+    dim = next(name for name in ("observed_variable", "variable") if name in array.coords)
+    if dim not in array.dims:
+        return {str(array[dim].item()): array}
+    return {str(name): array.isel({dim: i}) for i, name in enumerate(array[dim].values)}

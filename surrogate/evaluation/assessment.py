@@ -21,6 +21,20 @@ class Assessment:
     site_errors: dict[str, xr.DataArray] = field(default_factory=dict)
     """On a grid, the RMSE of one-step forecasts by who made them."""
     innovations: Any = None
+    """(row, observed) one-step errors over their predicted standard deviations."""
+    portraits: dict[str, xr.DataArray] = field(default_factory=dict)
+    """As ``runs``, but long and with the noise on, for the phase portraits of few variables."""
+    examples: xr.Dataset | None = None
+    """A few forecasts: ``observed``, ``mean``, ``low`` and ``high`` by origin and lead."""
+    reconstruction: dict[str, xr.Dataset] = field(default_factory=dict)
+    """A stretch of the observations and of the smoother's estimate, by variable."""
+
+    def add(self, other: "Assessment") -> None:
+        """Take from ``other`` its notes, and whatever this one lacks."""
+        self.results, self.notes = other.results | self.results, self.notes + other.notes
+        for name, value in vars(other).items():
+            if (own := getattr(self, name)) is None or len(own) == 0:
+                setattr(self, name, value)
 
 
 def plain(value: Any) -> Any:

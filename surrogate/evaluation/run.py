@@ -12,6 +12,7 @@ from surrogate.evaluation.report.page import Report
 from surrogate.evaluation.report.verdict import verdict
 from surrogate.evaluation.scores.against_data import run_freely, score_forecasts
 from surrogate.evaluation.scores.against_reference import compare, obstacle
+from surrogate.evaluation.scores.reconstruction import reconstruction_excerpt
 from surrogate.model.fitted import FittedModel
 from surrogate.registry import checked
 from surrogate.runs.folder import FIGURES
@@ -31,11 +32,7 @@ def evaluate_run(
     members = checked("members", members, MemberCount | None) or (40 if fitted.is_large else 100)
     metrics, folder, found = run.metrics(), run.folder, Assessment()
     for part in _assessments(run, fitted, other, steps, members, seed):
-        # A reference comes first, and says more about the long term than data do.
-        found.results = part.results | found.results
-        found.notes += part.notes
-        found.runs, found.site_errors = found.runs or part.runs, found.site_errors or part.site_errors
-        found.innovations = part.innovations if found.innovations is None else found.innovations
+        found.add(part)  # A reference comes first, and says more about the long term than data do.
     results = plain(found.results | {"training": _training(metrics), "notes": found.notes})
     results = {"verdict": [asdict(finding) for finding in verdict(results)]} | results
     if folder is None:
@@ -80,20 +77,24 @@ def _assessments(
     if twin and compared and other is None:
         return
     own, rows = run.observations(), run.metrics()["training_rows"]
+    if run.folder is not None and (run.folder / "analysis.nc").exists():
+        logarithmic = fitted.observed_scaling.log.numpy()
+        yield Assessment(reconstruction=reconstruction_excerpt(own, run.analysis, rows, logarithmic))
     record = fitted.record(own)
     training, first = record.head(rows), rows
     if other is not None:
         record, first = fitted.record(other), rows_seen(own, rows, other)
         fitted = replace(fitted, own_record=False)
+    scored = own if other is None else other
     in_sample = first == len(record) or (other is None and not data.holdout)
     found = score_forecasts(
-        fitted, training, record, first * (not in_sample), steps, members, generator_of(seed, 1)
+        fitted, training, record, first * (not in_sample), steps, members, generator_of(seed, 1), scored.times
     )
     if scores := found.results.get("forecasts"):
         scores["in_sample"] = in_sample
     yield found
     if not compared:
-        yield run_freely(fitted, own if other is None else other, record, generator_of(seed, 2))
+        yield run_freely(fitted, scored, record, generator_of(seed, 2))
 
 
 def _training(metrics: Results) -> Results:

@@ -21,7 +21,7 @@ from surrogate.runs.storage import load_observations, refusing_damage
 
 FIGURES = (
     *("skill", "forecast_error", "site_error", "calibration", "lyapunov", "psd", "hovmoller"),
-    *("model_error", "learning"),
+    *("model_error", "learning", "reconstruction", "forecast_examples", "phase_portrait"),
 )
 DERIVED = (
     *("evaluation.json", "report.html", "forecast.nc", "forecast.csv", "model.pt2", "model.onnx"),

@@ -49,8 +49,8 @@ class Run(ABC):
         """What ``metrics.json`` holds."""
 
     @abstractmethod
-    def analysis(self) -> xr.Dataset:
-        """What ``analysis.nc`` holds."""
+    def analysis(self, rows: slice = slice(None)) -> xr.Dataset:
+        """What ``analysis.nc`` holds at these rows."""
 
     @abstractmethod
     def _write(self, folder: RunFolder) -> None: ...
@@ -106,12 +106,13 @@ class StoredRun(Run):
     def metrics(self) -> dict[str, Any]:
         return self.folder.metrics()
 
-    def analysis(self) -> xr.Dataset:
+    def analysis(self, rows: slice = slice(None)) -> xr.Dataset:
         if not (self.folder / "analysis.nc").exists():
             raise InputError(
                 f"{self.folder.path} holds no analysis.nc, since its fit did not finish. Train it again."
             )
-        return xr.load_dataset(self.folder / "analysis.nc")
+        with xr.open_dataset(self.folder / "analysis.nc") as file:
+            return file.isel(time=rows).load()
 
     def _write(self, folder: RunFolder) -> None:
         for source in reversed(self.folder.files(("metrics.json", "analysis.nc", "model.pt", *STATE))):

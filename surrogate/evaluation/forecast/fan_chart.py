@@ -3,11 +3,11 @@
 import xarray as xr
 from matplotlib.figure import Figure
 
+from surrogate.data.layout import fields_of
 from surrogate.data.time.calendars import show
 from surrogate.evaluation.report.drawing import (
     BLUE,
     INK,
-    fields_of,
     gallery,
     legend,
     limits,

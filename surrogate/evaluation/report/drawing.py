@@ -11,11 +11,23 @@ import matplotlib
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 MAX_PANELS = 12
 BLUE, INK, GREY = "#1f6fb4", "#22282e", "#8b949e"
 WIDTH = 10.0
+LINES: dict[str, dict[str, Any]] = {
+    "surrogate": {"color": BLUE, "linewidth": 1.8, "zorder": 3},
+    "reference": {"color": INK, "linewidth": 1.0, "zorder": 4},
+    "data": {"color": INK, "linewidth": 1.0},
+    "persistence": {"color": GREY, "linestyle": "--"},
+    "climatology": {"color": GREY, "linestyle": ":"},
+    "linear": {"color": "#d9822b"},
+    "autoregression": {"color": "#2f9e6e"},
+    "linear_with_inputs": {"color": "#9b59b6"},
+}
 STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -61,24 +73,31 @@ def text(name: Any) -> str:
 
 def panels(figure: Figure, count: int, columns: int = 4, height: float = 2.0) -> list[Axes]:
     """Up to MAX_PANELS axes in rows that are about equally full."""
-    if count > MAX_PANELS:
-        figure.suptitle(f"The first {MAX_PANELS} of {count} variables", x=0.01, ha="left", color=GREY)
+    note_omitted(figure, MAX_PANELS, count)
     count = min(count, MAX_PANELS)
     rows = math.ceil(count / columns)
     figure.set_size_inches(WIDTH, max(3.2, height * rows + 0.6))
     return [figure.add_subplot(rows, math.ceil(count / rows), i + 1) for i in range(count)]
 
 
+def note_omitted(figure: Figure, shown: int, count: int) -> None:
+    if count > shown:
+        figure.suptitle(f"The first {shown} of {count} variables", x=0.01, ha="left", color=GREY)
+
+
+def log_scale(axis: Axis) -> None:
+    """With labels in plain text, since matplotlib's own take a second to typeset."""
+    axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
+    low, high = axis.get_view_interval()
+    subs = (1, 2, 5) if high < 20 * low else (1, 3) if high < 200 * low else (1,)
+    axis.set(
+        major_locator=LogLocator(subs=subs, numticks=12 if len(subs) > 1 else 6), minor_locator=NullLocator()
+    )
+    axis.set_major_formatter("{x:g}")
+
+
 def legend(figure: Figure, axes: Axes) -> None:
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=6)
-
-
-def fields_of(array: xr.DataArray) -> dict[str, xr.DataArray]:
-    """A labelled array by the name of each variable."""
-    dim = next(name for name in ("observed_variable", "variable") if name in array.coords)
-    if dim not in array.dims:
-        return {str(array[dim].item()): array}
-    return {str(name): array.isel({dim: i}) for i, name in enumerate(array[dim].values)}
 
 
 def numeric(coordinate: xr.DataArray) -> Any:
@@ -100,6 +119,11 @@ def limits(values: Any, centred: bool = False) -> dict[str, Any]:
     return {"vmin": low, "vmax": high, "cmap": "viridis"}
 
 
+def error_limits(values: Any) -> dict[str, Any]:
+    """The same for sizes of errors, which start at zero."""
+    return limits(values) | {"vmin": 0, "cmap": "magma_r"}
+
+
 def image(axes: Axes, array: xr.DataArray, title: str, scale: dict[str, Any]) -> Any:
     """A 2-D array, its first dimension upwards. Missing cells are grey."""
     up, across = array.dims
@@ -113,7 +137,7 @@ def image(axes: Axes, array: xr.DataArray, title: str, scale: dict[str, Any]) ->
 def gallery(figure: Figure, rows: list[list[tuple[str, xr.DataArray, dict[str, Any]]]]) -> None:
     """Rows of titled images, each with its colour scale. Wide ones are stacked instead."""
     first = rows[0][0][1]
-    if "time" not in first.dims and first.shape[1] > 3 * first.shape[0]:
+    if not {"time", "lead"} & set(first.dims) and first.shape[1] > 3 * first.shape[0]:
         rows = [[item] for row in rows for item in row]
     rows = rows[: 9 if len(rows[0]) == 1 else 4]
     figure.set_size_inches(WIDTH, (1.6 if len(rows[0]) == 1 and len(rows) > 1 else 3.0) * len(rows))

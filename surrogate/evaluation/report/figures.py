@@ -1,40 +1,31 @@
-"""The figures of an evaluation. Each draws on a figure that it is given."""
+"""The figures that show scores and the fit. Each draws on a figure that it is given."""
 
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator
-from scipy.stats import norm
+from matplotlib.ticker import MaxNLocator
 
+from surrogate.data.layout import Layout, fields_of
 from surrogate.evaluation.assessment import Results
 from surrogate.evaluation.report.drawing import (
     BLUE,
     GREY,
-    INK,
+    LINES,
     WIDTH,
-    fields_of,
+    error_limits,
     gallery,
     legend,
-    limits,
+    log_scale,
     numeric,
     panels,
     text,
 )
 from surrogate.model.fitted import FittedModel
 
-ORANGE = "#d9822b"
-LINES: dict[str, dict[str, Any]] = {
-    "surrogate": {"color": BLUE, "linewidth": 1.8, "zorder": 3},
-    "reference": {"color": INK, "linewidth": 1.0, "zorder": 4},
-    "data": {"color": INK, "linewidth": 1.0},
-    "persistence": {"color": GREY, "linestyle": "--"},
-    "climatology": {"color": GREY, "linestyle": ":"},
-    "linear": {"color": ORANGE},
-    "autoregression": {"color": "#2f9e6e"},
-    "linear_with_inputs": {"color": "#9b59b6"},
-}
+MIN_CASES = 20
+"""Fewer one-step errors than this tell nothing of their distribution."""
 
 
 def _array(values: Any) -> Any:
@@ -49,7 +40,8 @@ def draw_skill(figure: Figure, skill: Results) -> None:
         axes.axhline(0.5, color=GREY, linestyle=":")
         axes.set(xlabel=f"lead ({skill['unit']})", ylabel="NRMSE", xlim=(0, None))
     linear.set(ylim=(0, min(2, max(1, 1.05 * max(skill["nrmse"])))), title="Forecast error")
-    logarithmic.set(yscale="log", title="Its growth")
+    logarithmic.set_title("Its growth")
+    log_scale(logarithmic.yaxis)
     if (horizon := skill["horizon"]) is not None:
         linear.plot(horizon, 0.5, "o", color=BLUE)
         linear.annotate(f"π½ = {horizon:.2f}", (horizon, 0.5), (8, -14), textcoords="offset points")
@@ -85,7 +77,7 @@ def draw_calibration(figure: Figure, scores: Results, innovations: Any, lead_lab
         edges = np.linspace(-5, 5, int(np.clip(2 * len(values) ** 0.5, 15, 61)))
         histogram.hist(values, edges.tolist(), density=True, color=BLUE, alpha=0.5)
     grid = np.linspace(-5, 5, 200)
-    histogram.plot(grid, norm.pdf(grid), label="as predicted", **LINES["data"])
+    histogram.plot(grid, np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi), label="as predicted", **LINES["data"])
     histogram.set(title="One-step errors", xlabel="error / predicted standard deviation", ylabel="density")
     histogram.legend()
 
@@ -118,47 +110,12 @@ def draw_psd(figure: Figure, psd: Results, time_unit: str) -> None:
             density = _array(densities[name])
             axes.plot(psd["frequency"], np.where(density > 0, density, np.nan), label=who, **LINES[who])
         if any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
-            axes.set(xscale="log", yscale="log")
+            log_scale(axes.xaxis)
+            log_scale(axes.yaxis)
         axes.set_title(text(name))
-        axes.minorticks_off()
-        if len(psd["frequency"]) < 40 or len(names) < 3:
-            axes.xaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=12))
-            axes.xaxis.set_major_formatter("{x:g}")
     figure.supxlabel(f"frequency (cycles per {time_unit or 'unit of time'})")
     figure.supylabel("power spectral density")
     legend(figure, all_axes[0])
-
-
-def draw_runs(figure: Figure, runs: dict[str, xr.DataArray]) -> None:
-    """Time series, Hovmöller diagrams or maps, as the variables lie on no grid, a line or a plane."""
-    (other, theirs), (_, own) = ((who, fields_of(run)) for who, run in runs.items())
-    first = next(iter(theirs.values()))
-    if first.ndim == 1:
-        all_axes = panels(figure, len(theirs), columns=1 if len(theirs) < 4 else 2, height=1.5)
-        for axes, name in zip(all_axes, theirs, strict=False):
-            times, marker = numeric(first["time"]), "." if theirs[name].isnull().any() else ""
-            axes.plot(times, theirs[name], label=other, marker=marker, markersize=2, **LINES[other])
-            low, high = axes.get_ylim()
-            shown = own[name].where(abs(own[name] - (low + high) / 2) < 3 * (high - low))
-            axes.plot(times, shown, label="surrogate", color=BLUE, linewidth=1.1)
-            axes.set_title(text(name))
-        legend(figure, all_axes[0])
-        return
-    rows = []
-    for name, wanted in theirs.items():
-        parts = {other: wanted, "surrogate": own[name]}
-        scales = dict.fromkeys(parts, limits(wanted))
-        if other == "reference":
-            parts["difference"] = own[name] - wanted
-            scales["difference"] = limits(wanted - wanted.mean(), centred=True)
-        if first.ndim == 2:
-            rows += [[(f"{text(name)}, {who}", part.T, scales[who])] for who, part in parts.items()]
-            continue
-        for k in sorted({len(first) // 4, len(first) - 1}):
-            rows.append(
-                [(f"{text(name)}, {who}, step {k}", part[k], scales[who]) for who, part in parts.items()]
-            )
-    gallery(figure, rows)
 
 
 def draw_site_errors(figure: Figure, errors: dict[str, xr.DataArray]) -> None:
@@ -167,7 +124,7 @@ def draw_site_errors(figure: Figure, errors: dict[str, xr.DataArray]) -> None:
     if by_field["surrogate"][names[0]].ndim == 2:
         rows = []
         for name in names:
-            scale = limits(by_field["persistence"][name]) | {"vmin": 0, "cmap": "magma_r"}
+            scale = error_limits(by_field["persistence"][name])
             rows.append([(f"{text(name)}, {who}", fields[name], scale) for who, fields in by_field.items()])
         gallery(figure, rows)
         return
@@ -180,36 +137,37 @@ def draw_site_errors(figure: Figure, errors: dict[str, xr.DataArray]) -> None:
     legend(figure, all_axes[0])
 
 
-def draw_model_error(figure: Figure, fitted: FittedModel) -> None:
-    layout, error = fitted.state_layout, fitted.space.variable_error
-    std = error.variances().detach().cpu().sqrt().numpy()
-    if layout.grid is not None and len(layout.grid.shape) == 2:
-        scale = {"vmin": 0, "vmax": 1.5 * std.max(), "cmap": "magma_r"}
-        gallery(
-            figure,
-            [
-                [
-                    (f"{text(name)}, √Q / std", part, scale)
-                    for name, part in fields_of(layout.label(std)).items()
-                ][:3]
-            ],
-        )
-        return
-    sizes, *rest = panels(figure, 1 if fitted.is_large or layout.size == 1 else 2)
-    names = [text(name) for name in layout.fields] if layout.grid is None and layout.size <= 25 else None
-    index = np.arange(layout.size)
-    if names:
-        sizes.bar(index, std, 0.6, color=BLUE)
-        sizes.set_xticks(
-            index, names, rotation=45 * (len(names) > 5), ha="right" if len(names) > 5 else "center"
-        )
-    else:
-        sizes.plot(index, std, **LINES["surrogate"])
-        sizes.set(xlabel="entry of the state", ylim=(0, 1.2 * std.max()))
-    sizes.set_title("√Q, in standard deviations of the data")
-    for axes in rest:
+def model_error_structure(fitted: FittedModel) -> tuple[Any, Any]:
+    """Of Q, the (state,) standard deviations and the (state, state) correlations; None for what is uniform."""
+    error = fitted.space.variable_error
+    if error.is_zero:
+        return None, None
+    std, correlation = error.variances().detach().cpu().sqrt().numpy(), None
+    if not fitted.is_large:
         positive = np.where(std > 0, std, 1)
         correlation = error.dense().detach().cpu().numpy() / positive / positive[:, None]
+        correlation = correlation if np.abs(np.triu(correlation, 1)).max() > 0.01 else None
+    return std if np.ptp(std) > 0.01 * std.max() else None, correlation
+
+
+def draw_model_error(figure: Figure, layout: Layout, std: Any, correlation: Any) -> None:
+    if std is not None and layout.grid is not None and len(layout.grid.shape) == 2:
+        maps = list(fields_of(layout.label(std)).items())[:3]
+        gallery(figure, [[(f"{text(name)}, √Q / std", part, error_limits(std)) for name, part in maps]])
+        return
+    all_axes, index = panels(figure, (std is not None) + (correlation is not None)), np.arange(layout.size)
+    names = [text(name) for name in layout.fields] if layout.grid is None and layout.size <= 25 else None
+    if std is not None:
+        axes = all_axes[0]
+        axes.set_title("√Q, in standard deviations of the data")
+        if names:
+            axes.bar(index, std, 0.6, color=BLUE)
+            axes.set_xticks(index, names, rotation=90 * (len(names) > 5))
+        else:
+            axes.plot(index, std, **LINES["surrogate"])
+            axes.set(xlabel="entry of the state", ylim=(0, 1.2 * std.max()))
+    if correlation is not None:
+        axes = all_axes[-1]
         figure.colorbar(axes.imshow(correlation, cmap="RdBu_r", vmin=-1, vmax=1))
         axes.set_title("Correlations of Q")
         if names:
@@ -218,14 +176,11 @@ def draw_model_error(figure: Figure, fitted: FittedModel) -> None:
 
 
 def draw_learning(figure: Figure, history: list[dict[str, float]]) -> None:
-    titles = {
-        "log_likelihood": "Log-likelihood per observation",
-        "loss": "Loss: of the M-step, then of any Newton steps",
-    }
-    keys = [key for key in titles if any(key in entry for entry in history)] or list(history[-1])[:2]
+    titles = {"log_likelihood": "Log-likelihood per observation", "loss": "Loss"}
+    keys = [key for key in titles if any(key in entry for entry in history)][:1] or list(history[-1])[:2]
     for axes, key in zip(panels(figure, len(keys)), keys, strict=True):
         values = _array([entry.get(key) for entry in history])
         axes.plot(np.arange(1, len(values) + 1), values, ".-", markersize=4, color=BLUE)
         axes.set(title=titles.get(key, text(key)), xlabel="iteration")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    figure.set_size_inches(WIDTH, 2.6)
+    figure.set_size_inches(WIDTH, 2.4)

@@ -7,9 +7,11 @@ from typing import Any
 import jinja2
 
 from surrogate.evaluation.assessment import Assessment, Results
-from surrogate.evaluation.report import figures, tables
+from surrogate.evaluation.report import figures, tables, trajectories
 from surrogate.evaluation.report.drawing import png
 from surrogate.model.fitted import FittedModel
+
+MIN_FREQUENCIES = 10
 
 
 class Report:
@@ -49,6 +51,8 @@ class Report:
             about=about,
             pictures=self.pictures,
             tables=tables,
+            has_model_error=not fitted.space.variable_error.is_zero,
+            has_exponents=bool(_exponents(results)),
             lead_label=lead_label(fitted),
         )
 
@@ -56,24 +60,39 @@ class Report:
 def _figures(
     fitted: FittedModel, found: Assessment, results: Results, history: list[Any]
 ) -> Iterator[tuple[Any, ...]]:
-    """Each one's name, the function that draws it, and that function's arguments."""
+    """Of those that say something about this run: the name, the function that draws it, and its arguments."""
+    label = lead_label(fitted)
+    if found.reconstruction:
+        yield "reconstruction", trajectories.draw_reconstruction, found.reconstruction
     if skill := results.get("skill"):
         yield "skill", figures.draw_skill, skill
     if scores := results.get("forecasts"):
-        yield "forecast_error", figures.draw_errors, scores, lead_label(fitted)
-        yield "calibration", figures.draw_calibration, scores, found.innovations, lead_label(fitted)
+        yield "forecast_examples", trajectories.draw_forecasts, found.examples, label
+        if len(scores["leads"]) > 1:
+            yield "forecast_error", figures.draw_errors, scores, label
+        if scores["innovations"]["count"] >= figures.MIN_CASES:
+            yield "calibration", figures.draw_calibration, scores, found.innovations, label
     if found.site_errors:
         yield "site_error", figures.draw_site_errors, found.site_errors
     if found.runs:
-        yield "hovmoller", figures.draw_runs, found.runs
-    if psd := results.get("psd"):
+        yield "hovmoller", trajectories.draw_runs, found.runs
+    if planes := trajectories.phase_planes(found.portraits):
+        yield "phase_portrait", trajectories.draw_portraits, planes
+    if (psd := results.get("psd")) and len(psd["frequency"]) >= MIN_FREQUENCIES:
         yield "psd", figures.draw_psd, psd, fitted.time_unit
-    if (spectra := results.get("lyapunov")) and spectra["surrogate"]:
-        yield "lyapunov", figures.draw_lyapunov, spectra, fitted.time_unit
-    if not fitted.space.variable_error.is_zero:
-        yield "model_error", figures.draw_model_error, fitted
-    if len(history) > 1 and history[-1]:
+    if len(_exponents(results)) > (1 if skill else tables.LISTED_EXPONENTS):
+        yield "lyapunov", figures.draw_lyapunov, results["lyapunov"], fitted.time_unit
+    std, correlation = figures.model_error_structure(fitted)
+    if std is not None or correlation is not None:
+        yield "model_error", figures.draw_model_error, fitted.state_layout, std, correlation
+    if len(history) > 2 and history[-1]:
         yield "learning", figures.draw_learning, history
+
+
+def _exponents(results: Results) -> list[float]:
+    """The surrogate's Lyapunov exponents; none if all are zero, as for persistence."""
+    exponents = (results.get("lyapunov", {}).get("surrogate") or {}).get("exponents", [])
+    return exponents if any(abs(exponent) > 1e-6 for exponent in exponents) else []
 
 
 def lead_label(fitted: FittedModel) -> str:

@@ -7,6 +7,7 @@ from surrogate.evaluation.assessment import Results
 
 Table = tuple[str, list[str], list[list[Any]]]
 """Caption, head and rows."""
+LISTED_EXPONENTS = 3
 
 
 def number(value: Any, digits: int = 3) -> str:
@@ -51,11 +52,24 @@ def innovations(scores: Results) -> Table:
 
 def lyapunov(spectra: Results) -> Table:
     rows = [
-        [who, one["exponents"][0], sum(one["exponents"]) if one["complete"] else None, one["kaplan_yorke"]]
+        [who, values[:LISTED_EXPONENTS], sum(values) if one["complete"] else None, one["kaplan_yorke"]]
         for who in ("surrogate", "reference")
-        if (one := spectra.get(who))
+        if (one := spectra.get(who)) and (values := one["exponents"])
     ]
-    return "", ["", "largest exponent", "sum", "Kaplan-Yorke dimension"], rows
+    return "", ["", "largest exponents", "sum of all", "Kaplan-Yorke dimension"], rows
+
+
+def obs_errors(errors: Results) -> Table:
+    rows = [[name, one["std"], "yes" if one["determined"] else "no"] for name, one in errors.items()]
+    return "Observation errors.", ["variable", "standard deviation", "determined by the data"], rows
+
+
+def candidates(tried: list[Results]) -> Table:
+    rows = [
+        [one["candidate"], number(one["score"], 5), number(one["seconds"], 2), one["outcome"]]
+        for one in tried
+    ]
+    return "", ["candidate", "score", "seconds", "outcome"], rows
 
 
 def parameters(training: Results) -> Table:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+import xarray as xr
 from torch import Tensor
 
 from surrogate.data.observations import Observations
@@ -11,6 +12,7 @@ from surrogate.evaluation.forecast.ensembles import Members, Tracker
 from surrogate.evaluation.scores.baselines import Baselines
 from surrogate.evaluation.scores.free_runs import (
     FreeRuns,
+    portraits,
     power_spectrum,
     run_count,
     sampled_entries,
@@ -33,8 +35,12 @@ def score_forecasts(
     leads: int,
     members: int,
     generator: torch.Generator,
+    times: np.ndarray | None = None,
 ) -> Assessment:
-    """Forecasts from the rows of ``record`` from ``first`` on, against baselines fitted to ``training``."""
+    """Forecasts from the rows of ``record`` from ``first`` on, against baselines fitted to ``training``.
+
+    The record's (row,) ``times`` name the origins of the examples. The rest is as for ``Hindcast``.
+    """
     baselines = Baselines(training, fitted.observed_scaling)
     try:
         hindcast = Hindcast(fitted, record, baselines, first, leads, members, generator)
@@ -43,8 +49,12 @@ def score_forecasts(
     if (scores := hindcast.scores()) is None:
         return Assessment(notes=["No forecast could be scored: too few observations are held out."])
     found = Assessment({"forecasts": scores}, innovations=np.concatenate(hindcast.innovations))
+    label, examples, origins = fitted.observed_layout.label, hindcast.examples, list(hindcast.examples)
+    axes = {"origin": origins if times is None else times[origins], "lead": hindcast.example_leads}
+    found.examples = xr.Dataset(
+        {key: label([one[key] for one in examples.values()], **axes) for key in examples[origins[0]]}
+    )
     if fitted.observed_layout.grid is not None:
-        label = fitted.observed_layout.label
         found.site_errors = {name: label(hindcast.site_rmse(name)) for name in ("surrogate", "persistence")}
     if scores["origins"] < scores["possible_origins"]:
         found.notes.append(
@@ -101,6 +111,8 @@ def run_freely(
     for name, values in (("data", data), ("surrogate", run.first_run)):
         restored = fitted.observed_scaling.restore(torch.from_numpy(values[:shown]))
         found.runs[name] = layout.label(restored, time=observations.times[origin : origin + shown])
+    simulated = run.samples[: len(data), 0]
+    found.portraits = portraits({"data": sampled, "surrogate": simulated}, layout, fitted.observed_scaling)
     if inputs is None:
         flow = Flow.of_dynamics(fitted.dynamics)
         settings = LyapunovSettings.affordable(fitted.state_layout.size, flow.substeps, effort=0.03)

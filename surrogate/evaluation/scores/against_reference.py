@@ -10,7 +10,7 @@ from torch import Tensor
 from surrogate.data.twin.experiment import layout_of
 from surrogate.dynamics.systems.base import System
 from surrogate.evaluation.assessment import Assessment
-from surrogate.evaluation.scores.free_runs import FreeRuns, power_spectrum, run_count, spectra
+from surrogate.evaluation.scores.free_runs import FreeRuns, portraits, power_spectrum, run_count, spectra
 from surrogate.evaluation.scores.lyapunov import LyapunovSettings, lyapunov_spectrum
 from surrogate.evaluation.scores.skill import ReferenceForecasts
 from surrogate.evaluation.scores.tangents import Flow
@@ -68,7 +68,7 @@ def _skill(fitted: FittedModel, reference: ReferenceForecasts) -> dict[str, Any]
             break
     unit = reference.system.lyapunov_time
     return {
-        "horizon": reference.horizon(fitted.step, len(errors) - 1),
+        "horizon": reference.crossing(errors),
         "unit": "Lyapunov times" if unit else "time units",
         "states": len(reference.at(0)),
         "lead": np.arange(len(errors)) * fitted.interval / (unit or 1),
@@ -131,6 +131,8 @@ def _free_runs(
         for name, run in (("surrogate", own), ("reference", theirs))
     }
     found.results["psd"] = spectra(densities, layout, scaling.scale)
+    first_runs = {"reference": theirs.samples[:, 0], "surrogate": own.samples[: steps + 1, 0]}
+    found.portraits = portraits(first_runs, layout, scaling)
 
 
 @torch.no_grad()

@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 import torch
+import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy.signal import welch
 from torch import Tensor
 
 from surrogate.data.layout import Layout
+from surrogate.dynamics.scaling import Scaling
 
 Array = NDArray[np.float64]
 BOUND = 1e3
 """A run this many of the data's standard deviations from their mean has blown up."""
 SAMPLED = 128
 SHOWN_STEPS = 240
+PORTRAIT_VARIABLES = 6
 
 
 def run_count(size: int) -> int:
@@ -103,6 +106,16 @@ def _moments(samples: Array) -> tuple[Array, Array]:
     return mean, np.nansum((samples - mean) ** 2, 0) / count
 
 
+def portraits(runs: dict[str, Array], layout: Layout, scaling: Scaling) -> dict[str, xr.DataArray]:
+    """Standardized (time, field, site) runs in the user's units, if a plane can show much of their state."""
+    if layout.grid is not None or layout.size > PORTRAIT_VARIABLES:
+        return {}
+    return {
+        who: layout.label(scaling.restore(torch.tensor(run[..., 0])), row=np.arange(len(run)))
+        for who, run in runs.items()
+    }
+
+
 def power_spectrum(
     samples: Array, interval: float, segment: int, missing: NDArray[np.bool_] | None = None
 ) -> tuple[Array, Array] | None:
@@ -119,9 +132,23 @@ def power_spectrum(
         known = ~missing[:, field, site]
         for series in samples[:, :, field, site].T:
             series[:] = np.interp(times, times[known], series[known]) if seen[field, site] else 0
-    frequency, density = welch(samples, 1 / interval, nperseg=segment, axis=0)
-    density = density.mean(1).sum(-1) / np.maximum(seen.sum(-1), 1)
-    return frequency[1:-1], density[1:-1].T  # The bins at both ends are half as wide.
+    frequency, density = welch(samples, interval, segment)
+    return frequency, density.mean(0).sum(1) / np.maximum(seen.sum(-1), 1)[:, None]
+
+
+def welch(samples: Array, interval: float, segment: int) -> tuple[Array, Array]:
+    """(frequency,) and the one-sided (..., frequency) density of (time, ...), from half-overlapping Hann windows.
+
+    It is ``scipy.signal.welch``, which takes a second to import, without the two narrower bins at the ends.
+    """
+    segment = min(segment, len(samples))
+    window = np.hanning(segment + 1)[:-1]
+    pieces = sliding_window_view(samples, segment, axis=0)[:: segment - segment // 2]
+    power = sum(
+        np.abs(np.fft.rfft(window * (piece - piece.mean(-1, keepdims=True)))) ** 2 for piece in pieces
+    )
+    density = 2 * interval / (window @ window) / len(pieces) * np.asarray(power)
+    return np.fft.rfftfreq(segment, interval)[1:-1].astype(np.float64), density[..., 1:-1]
 
 
 def spectra(

@@ -19,6 +19,7 @@ WORK = 1.5e8
 MAX_ORIGINS = 10_000
 STRETCHES = 4
 BATCH_VALUES = 150_000
+EXAMPLES = 3
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,13 @@ def stretches(record: Record, first: int, limit: int, warm_up: int) -> list[Stre
     return found
 
 
+def _example_origins(parts: list[Stretch], leads: int) -> list[tuple[Stretch, int]]:
+    """Evenly spaced among those that all leads follow, and never chosen by how well they do."""
+    origins = [(part, row) for part in parts for row in range(part.first, min(part.last, part.stop - leads))]
+    count = min(EXAMPLES, 1 + (len(origins) - 1) // max(1, leads // 2))
+    return [origins[i] for i in np.linspace(0, len(origins) - 1, count).astype(int)]
+
+
 class Hindcast:
     """Sums of scores by lead and observed entry, for the surrogate and the baselines on the same cases.
 
@@ -61,6 +69,8 @@ class Hindcast:
 
     Attributes:
         sums: (lead, observed) by the name of the model or score.
+        examples: By the row of a few origins, the ``observed`` values and the forecast's ``mean``, ``low`` and
+            ``high`` (5 and 95 %), each (lead, observed) in the user's units, at ``example_leads``.
     """
 
     def __init__(
@@ -83,9 +93,22 @@ class Hindcast:
         self.sums: dict[str, Array] = defaultdict(lambda: np.zeros((self.leads, fitted.observed_layout.size)))
         self.innovations: list[Array] = []
         """(row, observed) one-step errors over their predicted standard deviations; NaN between stretches."""
+        shown = min(self.leads, max(1, 500_000 // fitted.observed_layout.size))
+        self.example_leads = np.arange(-min(max(shown // 2, 5), 2 * shown + 2), shown + 1)
+        self.examples: dict[int, dict[str, Array]] = {}
+        for part, row in _example_origins(parts, self.leads):
+            self.examples[row] = self._blank_example(part, row)
         for part in parts:
             self._score_stretch(part)
         self.restarts = sum(row >= first for row in self.tracker.restarts)
+
+    def _blank_example(self, part: Stretch, origin: int) -> dict[str, Array]:
+        rows = origin + self.example_leads
+        inside = (rows >= part.start) & (rows < part.stop)
+        blank = np.full((len(rows), self.fitted.observed_layout.size), np.nan)
+        example = {key: blank.copy() for key in ("observed", "mean", "low", "high")}
+        example["observed"][inside] = self.record.values[rows[inside][0] : rows[inside][-1] + 1]
+        return example
 
     def _score_stretch(self, part: Stretch) -> None:
         values = self.record.read(part.start, min(part.last + self.leads, part.stop)).numpy()
@@ -118,16 +141,26 @@ class Hindcast:
             if lead == 0:
                 self.innovations.append(_innovations(predicted.numpy(), observed))
             observed = scaling.restore(torch.from_numpy(observed)).numpy()
-            self._add(lead, in_order(scaling.restore(predicted)), forecasts, observed)
+            self._add(lead, origins, in_order(scaling.restore(predicted)), forecasts, observed)
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _add(self, lead: int, ordered: Array, forecasts: dict[str, Array], observed: Array) -> None:
+    def _add(
+        self,
+        lead: int,
+        origins: NDArray[np.intp],
+        ordered: Array,
+        forecasts: dict[str, Array],
+        observed: Array,
+    ) -> None:
         low, high = np.moveaxis(quantiles(ordered, [0.05, 0.95]), -1, 0)
         means = {"surrogate": ordered.mean(-1), **forecasts}
         scores = {name: (mean - observed) ** 2 for name, mean in means.items()}
         scores |= {"crps": crps(ordered, observed), "covered": (low <= observed) & (observed <= high)}
         for name, score in {**scores, "cases": 1}.items():
             self.sums[name][lead] += np.where(np.isnan(observed), 0, score).sum(0)
+        for i in np.flatnonzero(np.isin(origins, list(self.examples))):
+            for key, values in (("mean", means["surrogate"]), ("low", low), ("high", high)):
+                self.examples[origins[i]][key][self.example_leads == lead + 1] = values[i]
 
     @np.errstate(divide="ignore", invalid="ignore")
     def scores(self) -> dict[str, Any] | None:

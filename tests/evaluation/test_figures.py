@@ -1,0 +1,129 @@
+"""What the report shows, and what it leaves out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.signal
+import scipy.stats
+import xarray as xr
+
+import surrogate
+from surrogate.evaluation.assessment import Assessment
+from surrogate.evaluation.report import page, trajectories
+from surrogate.evaluation.report.verdict import verdict
+from surrogate.evaluation.scores import against_data
+from surrogate.evaluation.scores.free_runs import welch
+from surrogate.evaluation.scores.reconstruction import reconstruction_excerpt
+from tests.evaluation.runs import WALK, kalman_walk, make_run, random_walk
+
+
+@pytest.fixture
+def reports(monkeypatch):
+    """The arguments of each report that is made. Nothing is drawn."""
+    made, build = [], page.Report.__init__
+    monkeypatch.setattr(
+        page.Report, "__init__", lambda self, *given: (made.append(given), build(self, *given))[1]
+    )
+    monkeypatch.setattr(page, "png", lambda *_: b"")
+    monkeypatch.setattr(against_data, "MIN_STEPS", 50)
+    return made
+
+
+def against_persistence(own, theirs, cases):
+    scores = {
+        **{"in_sample": False, "origins": 50, "members_lost": 0, "filter_restarts": 0},
+        "leads": list(range(1, len(own) + 1)),
+        "labels": {"surrogate": "surrogate", "persistence": "persistence"},
+        "nrmse": {"surrogate": own, "persistence": theirs},
+        "cases": {"a": cases},
+        "pooled_coverage": [0.9] * len(own),
+        "innovations": {"count": 0},
+    }
+    finding = verdict({"forecasts": scores})[0]
+    return finding.grade, finding.text.removeprefix("Against persistence: ")
+
+
+def test_the_verdict_names_its_leads_and_hides_no_loss():
+    assert against_persistence([1, 1, 1, 0.441], [2, 2, 1, 0.055], [8, 6, 4, 1]) == (
+        "good",
+        "better at leads 1–2 (RMSE up to 50 % lower); level at lead 3 (within 2 %). "
+        "It is worse at lead 4, with too few cases to judge by.",
+    )
+    assert (
+        against_persistence([1, None, 1], [1, None, 1], [5, 0, 5])[1] == "level at leads 1, 3 (within 2 %)."
+    )
+
+
+@pytest.mark.parametrize(("own", "theirs"), [([1, None], [2, 2]), ([1, 1], [2, 0])])
+def test_an_overflow_or_a_perfect_baseline_is_a_loss(own, theirs):
+    grade, text = against_persistence(own, theirs, [5, 5])
+    assert grade == "poor" and "better at lead 1 " in text and "worse at lead 2 " in text
+
+
+@pytest.mark.parametrize("segment", [16, 21, 100])
+def test_the_spectrum_is_that_of_scipy(segment):
+    samples = np.random.default_rng(0).normal(3, size=(70, 2))
+    frequency, density = scipy.signal.welch(samples, 4, nperseg=min(segment, 70), axis=0)
+    own = welch(samples, 0.25, segment)
+    np.testing.assert_allclose(own[0], frequency[1:-1])
+    np.testing.assert_allclose(own[1], density[1:-1].T)
+
+
+def test_the_excerpt_holds_the_gap_of_a_long_record_and_the_right_quantiles():
+    values = np.exp(random_walk(2000, 2, q=0.01, r=0.1))
+    values[700:730] = np.nan
+    observations = surrogate.read(pd.DataFrame(values, columns=["a", "b"]))
+    law, label = scipy.stats.lognorm(0.5, scale=2), observations.layout.label
+    moments = {"mean": law.mean(), "spread": law.std()}
+    analysis = xr.Dataset(
+        {k: label(np.full((2000, 2), v), time=observations.times) for k, v in moments.items()}
+    )
+    a, b = reconstruction_excerpt(
+        observations, lambda rows: analysis.isel(time=rows), 800, np.array([True, False])
+    ).values()
+    np.testing.assert_array_equal(b["observed"], values[b["time"].values.astype(int), 1])
+    assert np.isnan(a["observed"][100:200]).sum() == 30
+    assert a["time"][a["held_out"]][0] == 800
+    assert [a["low"][0], a["high"][0]] == pytest.approx(law.interval(0.9))
+    assert [b["low"][0], b["high"][0]] == pytest.approx(scipy.stats.norm(*moments.values()).interval(0.9))
+
+
+def test_example_forecasts_are_the_kalman_filters_beside_what_followed(tmp_path, reports):
+    values = random_walk(100)
+    make_run(tmp_path, values, **WALK).evaluate(steps=4)
+    examples = reports[0][1].examples.squeeze("variable")
+    assert examples["origin"].values.tolist() == [80, 87, 95]
+    for origin in (80, 87, 95):
+        one = examples.sel(origin=origin)
+        np.testing.assert_allclose(one["observed"], values[origin + one["lead"].values, 0])
+        np.testing.assert_allclose(
+            one["mean"].sel(lead=[1, 4]), kalman_walk(values[:, 0])[0, origin], atol=1e-6
+        )
+        assert one["mean"].sel(lead=slice(None, 0)).isnull().all()
+    drawn = {path.stem for path in tmp_path.glob("*.png")}
+    assert {"forecast_examples", "phase_portrait"} <= drawn
+    assert not {"model_error", "lyapunov", "calibration", "learning"} & drawn
+
+
+def test_one_angle_of_an_oscillator_unfolds_into_a_loop():
+    run = xr.DataArray(np.sin(np.arange(600.0) * np.pi / 29)[:, None], {"row": range(600), "variable": ["a"]})
+    ((labels, points),) = trajectories.phase_planes({"data": run, "surrogate": run})
+    assert labels == ("a", "a, 10 rows later")  # cos(10 π / 29) is the first below one half.
+    assert np.hypot(*points["data"].T).min() > 0.7
+    assert not trajectories.phase_planes({"data": run, "surrogate": run.where(run["row"] < 20)})
+
+
+def test_the_page_shows_what_a_search_found_and_trusts_only_mathml(tmp_path, reports):
+    results = make_run(tmp_path, random_walk(20), **WALK).evaluate(steps=1)
+    results["training"] |= {
+        "equations": ["plain equation"],
+        "equations_mathml": ["<math><mi>a</mi></math>"],
+        "notes": ["<b> is poorly known."],
+        "obs_errors": {"<a>": {"std": 0.0026, "determined": False}},
+        "candidates": [{"candidate": "x<2", "score": -1234.56, "seconds": 0.25, "outcome": "chosen"}],
+    }
+    html = page.Report(reports[0][0], Assessment(), results, [], "", "").html
+    assert "<math><mi>a</mi></math>" in html and "plain equation" not in html
+    assert "&lt;b&gt; is poorly known." in html
+    assert "<td>&lt;a&gt;</td><td>0.00260</td><td>no</td>" in html
+    assert "<td>x&lt;2</td><td>-1234.6</td><td>0.25</td><td>chosen</td>" in html
