@@ -63,3 +63,4 @@ trainer:
   num_nodes: 1
   precision: null   # 32 or 64; null takes 32 for 32 variables or more, unless Q is zero
   threads: null
+  compiled: null    # run a small state in compiled kernels; null: wherever they apply

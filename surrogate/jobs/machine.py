@@ -1,10 +1,12 @@
 """Where a job runs: the keys ``trainer.*``."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
+from functools import cache
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 from surrogate.errors import InputError
 from surrogate.jobs.observer import Observer, iterate
@@ -36,7 +38,12 @@ class Machine:
         small = learner.model.size <= SMALL_STATE and not self.team.gpu
         torch.set_num_threads(self.threads or (1 if small else max(1, before // sharing)))
         try:
-            yield
+            with (
+                _native_pools().limit(limits=1, user_api="blas")
+                if small and not self.threads
+                else nullcontext()
+            ):
+                yield
         finally:
             torch.set_num_threads(before)
 
@@ -51,6 +58,12 @@ class Machine:
         while not fitter.finished:
             iterate(fitter, observers)
         fitter.learner.to(self.device)
+
+
+@cache
+def _native_pools() -> ThreadpoolController:
+    """Those of NumPy and SciPy. Finding them takes as long as a small fit."""
+    return ThreadpoolController()
 
 
 def choose_machine(keys: TrainerSettings, with_lightning: bool = False) -> Machine:

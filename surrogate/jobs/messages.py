@@ -13,6 +13,12 @@ from surrogate.model.data import code_files
 from surrogate.model.settings import AUTO
 from surrogate.runs.run import Fit
 
+ENDINGS = {
+    "converged": "Converged",
+    "stalled": "Stalled short of the optimum, since no step gains what it predicts,",
+    "out of budget": "Stopped at method.iterations, before convergence,",
+}
+
 
 def describe_choices(fitter: Fitter, team: Team) -> str:
     problem, learner = fitter.problem, fitter.learner
@@ -26,7 +32,7 @@ def describe_choices(fitter: Fitter, team: Team) -> str:
         f"Dynamics: {settings.dynamics.name}, with {weights or 'no'} weight{'s' * (weights != 1)} to learn",
         f"Errors: {'; '.join(errors)}",
         f"Method: {settings.method.name}, with the {settings.filter.name} filter ({filter.members} members) and "
-        f"the {settings.smoother.name} smoother",
+        f"the {settings.smoother.name} smoother" + ", compiled" * problem.model.blueprint.compiled,
     ]
     if learner.validating:
         lines[0] += ", and more if validation lets its nonlinear layers in"
@@ -44,7 +50,7 @@ def describe_choices(fitter: Fitter, team: Team) -> str:
 def describe_result(fit: Fit) -> str:
     metrics = fit.results
     count = metrics["iterations"]
-    status = "Converged" if metrics["converged"] else "Stopped at method.iterations, before convergence,"
+    status = ENDINGS[metrics["ending"]]
     lines = [f"{status} after {count} iteration{'s' * (count != 1)}.", *metrics["recoveries"]]
     if "online" in metrics:
         lines[0] = (

@@ -12,7 +12,7 @@ from surrogate.usercode import is_reference, split_reference
 
 FREE_KEYS = (
     *("out", "resume", "overwrite", "method.iterations"),
-    *(f"trainer.{key}" for key in ("accelerator", "devices", "num_nodes", "threads")),
+    *(f"trainer.{key}" for key in ("accelerator", "devices", "num_nodes", "threads", "compiled")),
     "data.path",  # Files may move: the checkpoint knows the data by their content.
 )
 

@@ -63,6 +63,8 @@ def run_job(
         return follow(machine.team, code=code)
     if settings.out:
         RunFolder(settings.out).require_free(settings.overwrite, settings.resume)
+    if machine.team.external and machine.team.size > 1 and settings.trainer.compiled is None:
+        settings = replace(settings, trainer=replace(settings.trainer, compiled=False))
     reader = _reader(settings, source)
     data = reader(code=code)
     problem = formulate(settings, data)

@@ -1,6 +1,5 @@
 """Fitting as a function: from a problem to a fitted model, in memory."""
 
-import copy
 import math
 from dataclasses import replace
 from functools import partial
@@ -11,20 +10,30 @@ import torch
 from surrogate.assimilation.estep import Posterior
 from surrogate.assimilation.spill import release
 from surrogate.data.lazy import blocks
-from surrogate.errors import DivergenceError
+from surrogate.errors import DivergenceError, InputError
 from surrogate.evaluation.assessment import plain
-from surrogate.learning.learner import Learner, Progress
+from surrogate.learning.coordinates import Coordinates
+from surrogate.learning.learner import Learner, Progress, snapshot
 from surrogate.learning.metrics import metrics_of
+from surrogate.learning.newton.quadratic import MAX_NEWTON_SIZE
 from surrogate.model.fitted import FittedModel
 from surrogate.model.problem import Problem
 from surrogate.model.settings import Settings
-from surrogate.registry import build
+from surrogate.registry import build, call
 from surrogate.runs.config import config_to_store
 from surrogate.runs.run import Fit
 from surrogate.runs.storage import holds_nan
 
 SINGLE_PRECISION_SIZE = 32
 """From this many variables on, learning is by default in float32."""
+MAX_COMPILED_SIZE = 24
+"""Past this many variables, batches of segments in torch are about as fast as the kernels."""
+COMPILED_EM = {
+    "refine": (None, True),
+    "scheme": ("approximate",),
+    "jeffreys": (False,),
+    "parameter_members": (None,),
+}
 
 
 def fit(problem: Problem) -> Fit:
@@ -38,8 +47,39 @@ def fit(problem: Problem) -> Fit:
 def learner_for(problem: Problem) -> Learner:
     """The configured method, given the training rows and nothing else of the data."""
     settings, estep_for = problem.settings, partial(problem.model.estep, problem.training)
-    context = {"model": problem.model.space, "estep": estep_for(), "estep_for": estep_for}
-    return build("method", settings.method, seed=settings.seed, **context)
+    context = {
+        "model": problem.model.space,
+        "estep": estep_for(),
+        "estep_for": estep_for,
+        "seed": settings.seed,
+    }
+    if not problem.model.blueprint.compiled:
+        return build("method", settings.method, **context)
+    from surrogate.learning.compiled.learner import CompiledEM
+
+    return call(CompiledEM, "method", settings.method.options, **context)
+
+
+def choose_path(problem: Problem) -> None:
+    """Note in the blueprint whether the compiled kernels run this fit, as ``trainer.compiled`` asks."""
+    wanted = problem.settings.trainer.compiled
+    reason = "trainer.compiled=false" if wanted is False else obstacle_to_compiling(problem)
+    if wanted and reason:
+        raise InputError(f"This fit cannot be compiled, since {reason}. Drop trainer.compiled=true.")
+    problem.model.blueprint = replace(problem.model.blueprint, compiled=not reason)
+
+
+def obstacle_to_compiling(problem: Problem) -> str | None:
+    trainer, method, space = problem.settings.trainer, problem.settings.method, problem.model.space
+    if trainer.accelerator != "cpu" or trainer.devices * trainer.num_nodes > 1 or trainer.precision == 32:
+        return "the kernels run in one process, on the CPU and in double precision"
+    if method.name != "em" or any(method.get(key) not in usual for key, usual in COMPILED_EM.items()):
+        return f"the kernels are for method=em, with the defaults of {', '.join(COMPILED_EM)}"
+    if space.size > MAX_COMPILED_SIZE or len(Coordinates(space)) > MAX_NEWTON_SIZE:
+        return f"the kernels are for at most {MAX_COMPILED_SIZE} variables and {MAX_NEWTON_SIZE} parameters"
+    from surrogate.assimilation.compiled.estep import obstacle  # Numba takes a while to import.
+
+    return obstacle(space, problem.model.estep(problem.record))
 
 
 class Fitter:
@@ -52,6 +92,7 @@ class Fitter:
         space, precision = problem.model.space, problem.settings.trainer.precision
         single = space.size >= SINGLE_PRECISION_SIZE and not space.model_error.is_zero
         space.to(torch.float32 if precision == 32 or (single and not precision) else torch.float64)
+        choose_path(problem)
         self.problem, self.learner = problem, learner_for(problem)
         self.best: dict[str, Any] | None = None
 
@@ -84,7 +125,7 @@ class Fitter:
 
     def checkpoint(self) -> dict[str, Any]:
         """A copy of all that the next iteration depends on, in tensors and plain types."""
-        return {"state_dict": copy.deepcopy(self.learner.state_dict()), "best": self.best}
+        return {"state_dict": snapshot(self.learner.state_dict()), "best": self.best}
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
         self.learner.load_state_dict(checkpoint["state_dict"])

@@ -1,8 +1,7 @@
 """What all methods of learning share: iterations, their state, and recovery from a divergence."""
 
-import copy
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass, field, is_dataclass
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any
 
 import torch
@@ -29,8 +28,27 @@ class Progress:
 
     iteration: int = 0
     converged: bool = False
+    stalled: bool = False
+    """Whether it has ended because no step gains what it predicts."""
     recoveries: list[str] = field(default_factory=list)
     history: list[dict[str, float]] = field(default_factory=list)
+
+    @property
+    def ending(self) -> str:
+        """Of a fit that is over."""
+        return "converged" if self.converged else "stalled" if self.stalled else "out of budget"
+
+
+def snapshot(state: Any) -> Any:
+    """A deep copy of tensors and plain types, with dataclasses as dictionaries. ``deepcopy`` is far slower."""
+    if isinstance(state, Tensor):
+        return state.detach().clone()
+    if isinstance(state, list | tuple):
+        return type(state)(map(snapshot, state))
+    if isinstance(state, dict) or is_dataclass(state):
+        items = (state if isinstance(state, dict) else vars(state)).items()
+        return {key: value if isinstance(value, float | int) else snapshot(value) for key, value in items}
+    return state
 
 
 class Learner(nn.Module, ABC):
@@ -88,7 +106,7 @@ class Learner(nn.Module, ABC):
 
     @property
     def finished(self) -> bool:
-        return self.progress.converged or self.progress.iteration >= self.iterations
+        return self.progress.converged or self.progress.stalled or self.progress.iteration >= self.iterations
 
     @property
     def validating(self) -> bool:
@@ -107,7 +125,7 @@ class Learner(nn.Module, ABC):
     def advance(self) -> dict[str, float]:
         """One iteration. If it diverges, it is tried again from where it began, with a safer setting."""
         while True:
-            good = copy.deepcopy(self.state_dict())
+            good = snapshot(self.state_dict())
             try:
                 figures = self.iterate()
                 break
@@ -143,7 +161,7 @@ class Learner(nn.Module, ABC):
 
     def get_extra_state(self) -> dict[str, Any]:
         return {
-            "progress": asdict(self.progress),
+            "progress": snapshot(self.progress),
             "estep": self.estep.state_dict(),
             "inflation": self.estep.filter.inflation,
             "double": self.model.initial_mean.dtype == torch.float64,
@@ -153,7 +171,9 @@ class Learner(nn.Module, ABC):
         # Torch restores this before the model's parameters, so they arrive in the right precision.
         self.model.to(torch.float64 if state["double"] else torch.float32)
         plain, parts = state["progress"], vars(self.progress).items()
-        nested = {name: part.__class__(**plain[name]) for name, part in parts if is_dataclass(type(part))}
+        nested = {
+            name: part.__class__(**plain.get(name, {})) for name, part in parts if is_dataclass(type(part))
+        }
         self.progress = type(self.progress)(**plain | nested)
         self.estep.load_state_dict(state["estep"])
         self.estep.filter.inflation = state["inflation"]

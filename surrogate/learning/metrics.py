@@ -18,6 +18,7 @@ def metrics_of(problem: Problem, learner: Learner, posterior: Posterior | None) 
     metrics = {
         "iterations": learner.progress.iteration,
         "converged": learner.progress.converged,
+        "ending": learner.progress.ending,
         "recoveries": learner.progress.recoveries,
         "training_rows": data.training_rows,
         "parameter_count": len(Coordinates(space)),

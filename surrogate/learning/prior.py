@@ -54,14 +54,14 @@ class WeightPrior:
         self._lay_out()
 
     def adapt(self, posterior: Callable[[], tuple[Tensor, Tensor]], rounds: int = 3) -> None:
-        """α ← (weights that the data determine) / Σ w² (MacKay 1992), from the posterior mode and variances."""
+        """Follow the evidence. ``posterior`` gives the (weight,) mode and variances under the present precisions."""
         before = list(self.strengths)
         for _ in range(rounds if self.groups else 0):
             mode, variances = posterior()
             for i, entries in self.groups.items():
-                determined = max(float((1 - self.strengths[i] * variances[entries]).sum()), 1e-12)
-                strength = determined / max(float(mode[entries].square().sum()), 1e-300)
-                self.strengths[i] = min(max(strength, before[i] / 100, 1e-3), before[i] * 30, 1e10)
+                self.strengths[i] = evidence_precision(
+                    self.strengths[i], mode[entries], variances[entries], before[i]
+                )
                 self.precision[entries] = self.strengths[i]
 
     def adapt_roughly(self, information: float) -> None:
@@ -92,6 +92,14 @@ class WeightPrior:
                 self.centre[entries] = self.first_guesses[i].flatten()
             elif self.adaptive and not penalty.gate:
                 self.groups[i] = entries
+
+
+def evidence_precision(precision: float, mode: Any, variances: Any, before: float) -> float:
+    """α ← (weights that the data determine) / Σ w² (MacKay 1992), within some factors of what it was ``before``."""
+    determined = max(float((1 - precision * variances).sum()), 1e-12)
+    return float(
+        min(max(determined / max(float((mode**2).sum()), 1e-300), before / 100, 1e-3), before * 30, 1e10)
+    )
 
 
 def weight_information(model: StateSpaceModel, rows: int) -> float:

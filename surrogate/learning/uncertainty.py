@@ -7,6 +7,7 @@ from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.terms import SIGNIFICANT, Term
 from surrogate.learning.coordinates import Coordinates
+from surrogate.statespace.linalg import eye
 
 
 def standard_errors(dynamics: Dynamics, values: Tensor, covariance: Tensor) -> Tensor:
@@ -18,7 +19,17 @@ def standard_errors(dynamics: Dynamics, values: Tensor, covariance: Tensor) -> T
 def slopes_of(dynamics: Dynamics, values: Tensor) -> Tensor:
     """(value, weight) derivatives."""
     weights = Coordinates(dynamics)
-    return torch.stack([weights.gradient(value, retain_graph=True) for value in values])
+    if not (weights.parameters and values.requires_grad):
+        return weights.get().new_zeros(len(values), len(weights))
+    rows = eye(len(values), values)
+    parts = torch.autograd.grad(
+        values, weights.parameters, rows, True, allow_unused=True, is_grads_batched=True
+    )
+    found = (
+        rows.new_zeros(len(rows), p.numel()) if d is None else d
+        for p, d in zip(weights.parameters, parts, strict=True)
+    )
+    return torch.cat([part.reshape(len(rows), -1).double().cpu() for part in found], 1)
 
 
 def learned_equations(

@@ -39,6 +39,9 @@ class Blueprint:
     initial: Initial | None = None
     """What is learned of the first state: its mean alone, or also a covariance of this structure."""
 
+    compiled: bool = False
+    """Whether its filter and smoother run in compiled kernels."""
+
     def to_plain(self) -> dict[str, Any]:
         def plain(value: Any) -> Any:
             if isinstance(value, Scaling):

@@ -182,7 +182,12 @@ class FittedModel:
         """A new filter and smoother of its own kind, on this record. They run ``space``, or else its own."""
         space = self.space if space is None else space
         filter = self._new_filter(space)
-        estep = EStep(record, filter, build("smoother", self.blueprint.smoother, filter=filter, model=space))
+        kind = EStep
+        if self.blueprint.compiled:
+            from surrogate.assimilation.compiled.estep import (
+                CompiledEStep as kind,  # Numba takes a while to import.
+            )
+        estep = kind(record, filter, build("smoother", self.blueprint.smoother, filter=filter, model=space))
         estep.overlap *= self.space.memory
         return estep
 

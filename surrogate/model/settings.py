@@ -97,6 +97,7 @@ class TrainerSettings:
     num_nodes: Count = 1
     precision: Literal[32, 64] | None = None
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None
+    compiled: bool | None = None
 
 
 _SECTIONS = {

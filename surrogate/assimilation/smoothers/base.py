@@ -69,6 +69,10 @@ class Smoother(ABC):
     ) -> Smoothed:
         """Smooth a window, from the (batch, member, state) ensemble of the state at its first row."""
 
+    def compiles(self, filter: Filter, size: int) -> bool:
+        """Whether the compiled kernels compute what it does with this filter, on a state of this size."""
+        return False
+
     def keeps_tape(self, filter: Filter) -> bool:
         """Whether its results carry the linearized filter, which the refinement of EM needs."""
         return False

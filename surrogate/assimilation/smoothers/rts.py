@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.filters.base import Filter
+from surrogate.assimilation.filters.symmetric import SymmetricFilter
 from surrogate.assimilation.smoothers.adjoint import smooth_moments
 from surrogate.assimilation.smoothers.base import Request, Smoothed, Smoother
 from surrogate.assimilation.smoothers.members import backward_pairs, lagged_pairs, summarize_pairs
 from surrogate.assimilation.smoothers.simulation import smooth_locally
 from surrogate.registry import Natural, register
+from surrogate.statespace.linalg import is_antithetic
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Window
 
@@ -25,6 +27,11 @@ class EnRTS(Smoother):
     """
 
     lag: int | None = None
+
+    def compiles(self, filter: Filter, size: int) -> bool:
+        return (
+            self.lag is None and isinstance(filter, SymmetricFilter) and is_antithetic(filter.members, size)
+        )
 
     def keeps_tape(self, filter: Filter) -> bool:
         return not filter.sampled

@@ -53,6 +53,20 @@ class Trial:
 
 
 @dataclass
+class CompiledState:
+    """What a Newton step of the compiled path depends on, besides the parameters and the prior."""
+
+    damping: float = 1e-4
+    gain: float = math.inf
+    predicted_gain: float = math.inf
+    small_gains: int = 0
+    information: Tensor | None = None
+    """None: to be summed anew."""
+    ending: Literal["converged", "stalled"] | None = None
+    """Converged: a step neither gains nor predicts more than the tolerance. Stalled: none gains what it predicts."""
+
+
+@dataclass
 class EMProgress(Progress):
     """With the state of each stage in a group of its own."""
 
@@ -64,6 +78,8 @@ class EMProgress(Progress):
     trial: Trial = field(default_factory=Trial)
     validation: ValidationState = field(default_factory=ValidationState)
     newton: NewtonState = field(default_factory=NewtonState)
+    compiled: CompiledState = field(default_factory=CompiledState)
+    """Both paths keep all of this, so either can go on from a checkpoint of the other."""
 
 
 class Ascent(Learner):

@@ -6,6 +6,7 @@ This start is the package's own.
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -27,8 +28,12 @@ MAX_JACOBIAN = 12_000_000
 MAX_DELAYS = 50
 MIN_DAMPING, MAX_DAMPING = 1e-7, 1e6
 
+Regression = Callable[[StateSpaceModel, Transitions, WeightPrior, int], None]
 
-def start_from_delays(model: StateSpaceModel, record: Record, prior: WeightPrior, undecided: bool) -> bool:
+
+def start_from_delays(
+    model: StateSpaceModel, record: Record, prior: WeightPrior, undecided: bool, regress: Regression
+) -> bool:
     """Fit the weights, and then Q and R where learned, to the trajectory of delay coordinates.
 
     If the prior's strength is ``undecided``, a weak one is tried beside the linear model. Returns whether that
@@ -45,7 +50,7 @@ def start_from_delays(model: StateSpaceModel, record: Record, prior: WeightPrior
         for strength, steps in ((CLOSED, 3), (WEAK, 20)):
             model.load_state_dict(first_guess)
             prior.gate(strength)
-            _regress(model, part, prior, steps)
+            regress(model, part, prior, steps)
             left = whole.scatter(model) - part.scatter(model)
             misses.append(model.observe(left if left.ndim == 1 else left.diagonal()).log().mean())
         settled = bool(misses[1] < misses[0] - math.log(2))
@@ -53,7 +58,7 @@ def start_from_delays(model: StateSpaceModel, record: Record, prior: WeightPrior
             model.load_state_dict(first_guess)
             prior.gate(CLOSED)
     nonlinear = prior.gate_strength < CLOSED and any(penalty.gate for penalty in dynamics.penalties())
-    _regress(model, whole, prior, 100 if nonlinear else 3)
+    regress(model, whole, prior, 100 if nonlinear else 3)
     if nonlinear and dynamics.delayed:
         values = everything.read(0, len(everything)).numpy()
         dynamics.confine(whole.after.new_tensor(np.stack([np.nanmin(values, 0), np.nanmax(values, 0)])))
@@ -63,14 +68,20 @@ def start_from_delays(model: StateSpaceModel, record: Record, prior: WeightPrior
     return settled
 
 
-def _regress(model: StateSpaceModel, transitions: Transitions, prior: WeightPrior, steps: int) -> None:
+def regress(
+    model: StateSpaceModel,
+    transitions: Transitions,
+    prior: WeightPrior,
+    steps: int,
+    jacobian: Callable[..., Tensor] = weight_jacobian,
+) -> None:
     """Alternate the weights and Q. Levenberg-Marquardt, where it is affordable, gets much further than L-BFGS."""
     count = len(Coordinates(model.dynamics))
     values = len(transitions.record) * (model.dynamics.forced or model.size)
     damping = 1e-2
     for step in range(steps):
         if values * count <= MAX_JACOBIAN and count <= MAX_NEWTON_SIZE:
-            damping = _marquardt(model, transitions, prior, damping)
+            damping = _marquardt(model, transitions, prior, damping, jacobian)
         elif step % 25 == 0:
             fit_weights(model, transitions, prior, 100)
         if model.model_error.learned:
@@ -82,7 +93,13 @@ def _regress(model: StateSpaceModel, transitions: Transitions, prior: WeightPrio
 
 
 @torch.no_grad()
-def _marquardt(model: StateSpaceModel, transitions: Transitions, prior: WeightPrior, damping: float) -> float:
+def _marquardt(
+    model: StateSpaceModel,
+    transitions: Transitions,
+    prior: WeightPrior,
+    damping: float,
+    jacobian: Callable[..., Tensor],
+) -> float:
     """One step on the errors weighted by Q's diagonal. Returns the damping for the next."""
     weights, rows = Coordinates(model.dynamics), transitions.rows
     (x, inputs, gap), forced = transitions.starts(rows), model.dynamics.forced or model.size
@@ -97,7 +114,7 @@ def _marquardt(model: StateSpaceModel, transitions: Transitions, prior: WeightPr
 
     origin = weights.get()
     before = errors(origin)
-    slopes = (weight_jacobian(model.dynamics, x, inputs, gap) * whitening).mT.flatten(0, 1)
+    slopes = (jacobian(model.dynamics, x, inputs, gap) * whitening).mT.flatten(0, 1)
     slope = before @ slopes.double().cpu() - prior.slope(origin)
     rough = slopes.float()  # Twice as fast, and the curvature only steers.
     curvature = (rough.T @ rough).double().cpu() + (prior.precision + 1e-9).diag()

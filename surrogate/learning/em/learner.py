@@ -13,7 +13,7 @@ from typing import Any
 
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.ascent import MAX_REJECTIONS, Ascent
-from surrogate.learning.em.embedding import start_from_delays
+from surrogate.learning.em.embedding import regress, start_from_delays
 from surrogate.learning.em.perfect_model import start_with_model_error
 from surrogate.learning.em.pruning import try_pruning
 from surrogate.learning.prior import CLOSED
@@ -24,6 +24,8 @@ SMALL_GAINS = 2
 """So many steps in a row that gain no more than the tolerance end a stage."""
 LINEAR_STEPS, LEVEL_STEPS, LEVEL_TOLERANCE = 5, 3, 3
 """In validation: the most steps for the linear model and for each later level, and the factor on the tolerance."""
+STALLED = 10
+"""Steps that end while they predict so many times the tolerance have stalled."""
 PART_REJECTIONS = 2
 """So many rejected steps in a row end the work on a part of the record."""
 PART_SEAM_MISMATCH, SEAM_MISMATCH = 0.2, 0.4
@@ -58,6 +60,7 @@ class EM(Ascent):
     """
 
     sharded = stationary = True
+    regress = staticmethod(regress)
 
     @property
     def stage(self) -> Callable[[Ascent], None]:
@@ -89,9 +92,9 @@ class EM(Ascent):
 
     def _improve_first_guess(self) -> None:
         model, progress = self.model, self.progress
-        start_with_model_error(self, EM)
+        start_with_model_error(self, type(self))
         hidden = isinstance(model.observe, Leading) and model.observe.hidden and model.dynamics.weights()
-        if hidden and start_from_delays(model, self.record, self.prior, self.validating):
+        if hidden and start_from_delays(model, self.record, self.prior, self.validating, self.regress):
             progress.validation.level, progress.rows = None, len(self.record)
 
 
@@ -141,7 +144,9 @@ def newton(em: Ascent) -> None:
 def last_steps(em: Ascent) -> None:
     """To the optimum. Where it is affordable, with the exact score: that of the filter, gains included."""
     if _at_optimum(em):
-        em.progress.converged = True
+        progress = em.progress
+        progress.stalled = progress.newton.predicted_gain > STALLED * max(em.negligible_gain(), 1)
+        progress.converged = not progress.stalled
         prune(em)
 
 

@@ -99,7 +99,7 @@ class Validation:
         """The log-likelihood of each validation row, given the rows before it."""
         record, start = self.record, max(0, self.fitted_rows - self.estep.overlap)
         tail = record.part(start, len(record))
-        estep = EStep(tail, self.estep.filter, self.estep.smoother)
+        estep = type(self.estep)(tail, self.estep.filter, self.estep.smoother)
         try:
             scores = estep.run(self.model, generator).log_likelihoods
         except DivergenceError:

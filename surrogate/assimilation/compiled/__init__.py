@@ -1,0 +1,1 @@
+"""The symmetric filter, its smoother and its derivatives as compiled kernels, for small states."""

@@ -1,0 +1,70 @@
+"""Compiling kernels with Numba, and keeping them for the next process."""
+
+import hashlib
+import logging
+import os
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numba
+
+KERNEL_FILES = ("cache.py", "lanes.py", "graph.py", "kalman.py", "derivatives.py", "../filters/symmetric.py")
+_compile: Any = partial(
+    numba.njit,
+    error_model="numpy",
+    fastmath={"contract", "reassoc", "nsz"},
+    nogil=True,
+    no_cfunc_wrapper=True,
+    _nrt=False,
+)
+"""Kernels allocate nothing, and so need not count references."""
+_log = logging.getLogger("surrogate")
+
+
+@cache
+def cache_folder() -> Path | None:
+    """In the user's cache, since the package's folder may be read-only. None if nothing can be written.
+
+    Numba notices a change in a kernel's own file only, so the name holds a digest of all that kernels call.
+    """
+    sources = b"".join((Path(__file__).parent / name).read_bytes() for name in KERNEL_FILES)
+    digest = hashlib.sha256(sources + f"{numba.__version__}{__file__}".encode()).hexdigest()[:16]
+    named = (os.environ.get(name) for name in ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "LOCALAPPDATA"))
+    for base in (*filter(None, named), "~/.cache", str(Path(__file__).parent / "__pycache__")):
+        with suppress(OSError, RuntimeError):
+            folder = Path(base).expanduser() / "surrogate" / digest
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function that Python calls: compiled at its first call, once for all sizes and models."""
+    folder, before = cache_folder(), numba.config.CACHE_DIR  # type: ignore[attr-defined]
+    numba.config.CACHE_DIR = str(folder or before)  # type: ignore[attr-defined]
+    try:
+        return _compile(cache=folder is not None)(function)
+    finally:
+        numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
+
+
+def subroutine(function: Callable[..., Any]) -> Any:
+    """A function that only kernels call."""
+    return _compile(no_cpython_wrapper=True)(function)
+
+
+@cache
+def announce() -> None:
+    """Before the first use: say why it takes a while, unless an earlier process has left the kernels compiled."""
+    folder = cache_folder()
+    if folder is None:
+        _log.warning(
+            "Compiling kernels, as in every process until NUMBA_CACHE_DIR names a folder to keep them in."
+        )
+    elif not any(folder.glob("*/*.nbi")):
+        _log.warning("Compiling kernels for small systems. This takes some 15 seconds, once.")

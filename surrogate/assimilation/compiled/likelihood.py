@@ -1,0 +1,251 @@
+"""The likelihood of a record under a traced model, as a function of one vector of parameters."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from surrogate.assimilation.compiled.derivatives import Adjoints, Directions, differentiate_rows, respond_rows
+from surrogate.assimilation.compiled.graph import Graph, evaluate, workspace
+from surrogate.assimilation.compiled.kalman import Ensemble, Linear, Rows, Tape, filter_rows, smooth_rows
+from surrogate.assimilation.compiled.lanes import LANES, Array, lane_array
+from surrogate.assimilation.compiled.tracing import trace
+from surrogate.dynamics.base import Dynamics
+from surrogate.statespace.covariances.base import Covariance
+from surrogate.statespace.linalg import sigma_points
+from surrogate.statespace.model import StateSpaceModel
+from surrogate.statespace.record import Record
+
+DESIGN_VALUES = 120_000
+"""The responses that are held at one time: few enough to stay in the processor's cache."""
+SAMPLED_ROWS, SETTLING_ROWS = 400, 100
+"""A sample of a record is made of runs of so many rows, whose responses have had so many more to build up."""
+
+Module = TypeVar("Module", bound=nn.Module)
+_graphs: WeakKeyDictionary[nn.Module, tuple[list[bytes | None], Graph]] = WeakKeyDictionary()
+
+
+def learned(module: nn.Module) -> list[Tensor]:
+    return [parameter for parameter in module.parameters() if parameter.requires_grad]
+
+
+def parameters_of(model: StateSpaceModel) -> Array:
+    """The vector that ``Likelihood`` takes."""
+    parts = (
+        part for module in (model.dynamics, model.model_error, model.obs_error) for part in learned(module)
+    )
+    return np.concatenate([[], *(_array(part).ravel() for part in parts)])
+
+
+def trace_step(dynamics: Dynamics, size: int, inputs: int, check: bool = True) -> Graph:
+    """The graph from a state, the inputs at both ends of an interval, and its gap, to the next state."""
+
+    def step(point: Tensor) -> Tensor:
+        state, ends, gap = point.tensor_split([size, size + 2 * inputs], -1)
+        return dynamics(state, ends if inputs else None, gap)
+
+    return trace(step, size + 2 * inputs + 1, learned(dynamics), check)
+
+
+def weight_jacobian(dynamics: Dynamics, x: Tensor, inputs: Tensor | None, gap: Tensor) -> Tensor:
+    """∂F/∂w at (row, 1, state), as (row, weight, forced)."""
+    size, ends = x.shape[-1], x[..., :0] if inputs is None else inputs
+    graph = _traced(dynamics, lambda module: trace_step(module, size, ends.shape[-1] // 2))
+    weights = np.concatenate([_array(part).ravel() for part in learned(dynamics)])
+    points = _array(torch.cat([x, ends, gap], -1)[:, 0])
+    return torch.from_numpy(evaluate(graph, weights, points, dynamics.forced or size)[1]).mT
+
+
+def trace_covariance(error: Covariance) -> Graph:
+    """The graph from no argument to the flattened matrix."""
+    return trace(lambda _: error.dense(), 0, learned(error))
+
+
+def _traced(module: Module, tracer: Callable[[Module], Graph]) -> Graph:
+    """A graph holds for as long as the same parameters are learned, and the others keep their values."""
+    tensors = *module.parameters(), *module.buffers()
+    constants = [None if tensor.requires_grad else tensor.numpy().tobytes() for tensor in tensors]
+    if module not in _graphs or _graphs[module][0] != constants:
+        _graphs[module] = constants, tracer(module)
+    return _graphs[module][1]
+
+
+def _array(values: Tensor) -> Array:
+    return np.array(values.detach().cpu().numpy(), np.float64, order="C")
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The parameters are the learned ones of the dynamics, then of Q, then of R, each in its module's order."""
+
+    step: Graph
+    model_error: Graph
+    obs_variances: Graph
+    forced: int
+    """How many of the leading variables the weights act on."""
+    rows: Rows
+    operator: Array
+    initial: tuple[Array, Array]
+    members: int
+    inflation: float
+
+    @classmethod
+    def of(cls, model: StateSpaceModel, record: Record, members: int, inflation: float = 1.0) -> "Likelihood":
+        """For a float64 model on the CPU with a linear H and a diagonal R, and an even number of ``members``."""
+        size, inputs = model.size, record.interval_inputs(torch.arange(len(record), device="cpu"))
+        ends = np.empty((len(record), 0)) if inputs is None else _array(inputs)
+        images = _array(model.observe(torch.eye(size + 1, size, dtype=torch.float64, device="cpu")))
+        return cls(
+            _traced(model.dynamics, lambda dynamics: trace_step(dynamics, size, ends.shape[1] // 2)),
+            _traced(model.model_error, trace_covariance),
+            _traced(model.obs_error, lambda error: trace(lambda _: error.variances(), 0, learned(error))),
+            model.dynamics.forced or size,
+            Rows(_array(record.read(0, len(record))) - images[-1], np.column_stack([ends, record.gaps])),
+            np.ascontiguousarray((images[:-1] - images[-1]).T),
+            (_array(model.initial_mean), _array(model.initial_error.dense())),
+            members,
+            float(inflation),
+        )
+
+    def head(self, rows: int) -> "Likelihood":
+        """On the first rows alone."""
+        return replace(self, rows=Rows(*(part[:rows] for part in self.rows)))
+
+    @property
+    def size(self) -> int:
+        return self.operator.shape[1]
+
+    @property
+    def weights(self) -> int:
+        return self.step.leaves - 1 - self.step.arguments
+
+    @cached_property
+    def observations(self) -> int:
+        return int(np.isfinite(self.rows.values).sum())
+
+    def ensemble(self) -> Ensemble:
+        pairs, half = self.members // 2, LANES // 2
+        blocks = math.ceil(pairs / half)
+        plus = np.zeros((blocks * half, self.size + 1))
+        plus[:pairs, 0] = 1
+        plus[:pairs, 1:] = sigma_points(
+            self.members, self.size, torch.empty(0, dtype=torch.float64, device="cpu")
+        )[:pairs].numpy()
+        lanes = plus.reshape(blocks, half, -1).swapaxes(1, 2)
+        points, *others = lane_array(4, blocks * self.size)
+        points[:] = np.concatenate([lanes[:, 1:], -lanes[:, 1:]], -1).reshape(-1, LANES)
+        return Ensemble(self.members, self.inflation, np.tile(lanes[:, 0], 2), points, *others)
+
+    def __call__(self, parameters: Array) -> "FilterPass":
+        return FilterPass(self, parameters)
+
+
+class FilterPass:
+    """The filter's pass over the record at some ``parameters``, and what can be derived from it."""
+
+    def __init__(self, likelihood: Likelihood, parameters: Array) -> None:
+        self.likelihood, self.parameters = likelihood, parameters
+        size, (count, observed), nowhere = likelihood.size, likelihood.rows.values.shape, np.empty((1, 0))
+        self.weights, of_q, of_r = np.split(
+            parameters, np.cumsum([likelihood.weights, likelihood.model_error.leaves - 1])
+        )
+        [q], [q_slopes] = evaluate(likelihood.model_error, of_q, nowhere, size**2)
+        [r], [r_slopes] = evaluate(likelihood.obs_variances, of_r, nowhere, observed)
+        self.model = Linear(likelihood.operator, q.reshape(size, size), r, *likelihood.initial)
+        self._directions = Directions(q_slopes.reshape(size, size, len(of_q)), r_slopes)
+        shapes = (size,), (size, size), (size, size), (observed, size), (observed,), (observed,), (), ()
+        self.tape = Tape(*(np.zeros((count, *shape)) for shape in shapes))
+        self._work, self._ensemble = workspace(likelihood.step, self.weights), likelihood.ensemble()
+        scratch = np.zeros((size, size))
+        filter_rows(
+            likelihood.step, self._work, likelihood.rows, self.model, self._ensemble, self.tape, scratch
+        )
+        total = float(self.tape.log_likelihood.sum())
+        self.log_likelihood = total if math.isfinite(total) else -math.inf
+
+    @property
+    def restarts(self) -> int:
+        """How often the members blew up, so that the filter started again."""
+        return int(self.tape.fresh[self.likelihood.rows.forcing[:, -1] > 0].sum())
+
+    @cached_property
+    def smoothed(self) -> tuple[Array, Array]:
+        """The (time, state) mean and variance, given all rows."""
+        mean, variance = np.empty((2, *self.tape.mean.shape))
+        scratch = np.zeros((4, self.likelihood.size + 2, self.likelihood.size))
+        smooth_rows(self.likelihood.rows, self.model.operator, self.tape, mean, variance, scratch)
+        return mean, variance.clip(min=0)
+
+    @cached_property
+    def _adjoints(self) -> tuple[Adjoints, Array]:
+        own, tape, work = self.likelihood, self.tape, self._work
+        found = Adjoints(
+            *map(
+                np.zeros_like, (tape.mean, tape.innovation, self.model.model_error, self.model.obs_variances)
+            )
+        )
+        members, scratch = lane_array(len(self._ensemble.points)), np.zeros((3, own.size + 2, own.size))
+        differentiate_rows(
+            own.step, work, own.rows, own.operator, self._ensemble, tape, found, members, scratch
+        )
+        return found, work.adjoints[1 + own.step.arguments : own.step.leaves].sum(-1)
+
+    @cached_property
+    def score(self) -> Array:
+        """The exact gradient of the log-likelihood."""
+        (found, of_weights), (q_slopes, r_slopes) = self._adjoints, self._directions
+        return np.concatenate(
+            [of_weights, np.tensordot(found.model_error, q_slopes), found.obs_variances @ r_slopes]
+        )
+
+    def model_scatter(self) -> tuple[Array, int]:
+        """Σ E[η ηᵀ] / gap, from which the M-step makes Q; and the number of transitions."""
+        q, count = self.model.model_error, len(self.tape.fresh) - int(self.tape.fresh.sum())
+        return count * q + 2 * q @ self._adjoints[0].model_error @ q, count
+
+    def information(
+        self, values: float = math.inf, wider: tuple[Graph, Array] | None = None
+    ) -> tuple[Array, Array]:
+        """The information matrix, and the score with the gains held, from about so many observed ``values``.
+
+        For the covariances it is the average information (Gilmour, Thompson and Cullis 1995). ``wider`` is the
+        graph and the weights of the same dynamics with further terms at zero, which then stand for the weights.
+        """
+        own, found = self.likelihood, self._adjoints[0]
+        graph, weights = wider or (own.step, self.weights)
+        count = len(weights) + len(self.parameters) - len(self.weights)
+        work, slopes = workspace(graph, weights), np.empty((LANES, own.forced, len(weights)))
+        seen = np.isfinite(own.rows.values)
+        block = max(1, max(DESIGN_VALUES // max(count, 1), 2 * count) // (seen.shape[1] * LANES)) * LANES
+        design = np.empty((min(block, len(seen)) * seen.shape[1], count))
+        matrix, score, used = np.zeros((count, count)), np.zeros(count), 0
+        for settle, first, last in _sample(len(seen), values / max(own.observations, 1)):
+            carried = np.zeros((2, own.size, count))
+            bounds = [*range(settle, first, block), *range(first, last, block), last]
+            for start, stop in zip(bounds, bounds[1:], strict=False):
+                given = own.rows, own.operator, self.tape, found, self._directions
+                filled = respond_rows(graph, work, *given, start, stop, carried, slopes, design)
+                if start >= first:
+                    innovation, variance = (
+                        part[start:stop][seen[start:stop]]
+                        for part in (self.tape.innovation, self.tape.variance)
+                    )
+                    matrix += design[:filled].T @ design[:filled]
+                    score += innovation / np.sqrt(variance) @ design[:filled]
+                    used += filled
+        matrix[len(weights) :, len(weights) :] /= 2
+        return matrix * (own.observations / max(used, 1)), score * (own.observations / max(used, 1))
+
+
+def _sample(rows: int, share: float) -> list[tuple[int, int, int]]:
+    """Runs that are spread over a record: where each begins to settle, its first row, and the row after its last."""
+    if share > 0.5 or rows < 4 * SAMPLED_ROWS:
+        return [(0, 0, rows)]
+    firsts = np.linspace(0, rows - SAMPLED_ROWS, max(2, math.ceil(share * rows / SAMPLED_ROWS))).astype(int)
+    return [(max(first - SETTLING_ROWS, 0), first, first + SAMPLED_ROWS) for first in firsts.tolist()]

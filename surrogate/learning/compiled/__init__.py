@@ -1,0 +1,1 @@
+"""Learning on the compiled path: Newton steps on the exact likelihood of a small model."""

@@ -1,0 +1,169 @@
+"""``method=em`` on the compiled path, where the exact score is cheap enough for every step.
+
+validate the prior → Newton on ever more of the record → prune
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from surrogate.assimilation.compiled.estep import CompiledEStep, posterior_of
+from surrogate.assimilation.compiled.likelihood import FilterPass, parameters_of, weight_jacobian
+from surrogate.assimilation.estep import Posterior
+from surrogate.errors import DivergenceError
+from surrogate.learning.compiled.newton import Newton, Prior
+from surrogate.learning.compiled.uncertainty import weight_covariance
+from surrogate.learning.coordinates import Coordinates
+from surrogate.learning.em.ascent import SLACK, CompiledState
+from surrogate.learning.em.embedding import regress
+from surrogate.learning.em.learner import EM, LAST_ITERATIONS
+from surrogate.learning.em.mstep import Transitions
+from surrogate.learning.em.pruning import try_pruning
+from surrogate.learning.prior import CLOSED, WeightPrior
+from surrogate.statespace.model import StateSpaceModel
+
+LINEAR_STEPS, LEVEL_STEPS = 8, 4
+"""In validation: the most steps for the linear model, and for each later level."""
+PART_VALUES, PART_VALUES_PER_PARAMETER, PART_GROWTH = 1200, 15, 8
+"""The least that the first part of the record holds, and how much longer each next one is."""
+REGRESSION_ROWS = 3000
+PART_TOLERANCE = 1 / 6
+"""For each parameter."""
+
+
+class CompiledEM(EM):
+    """EM's first guesses, validation and pruning around Newton steps. Its arguments are those of ``EM``."""
+
+    sharded = False
+    estep: CompiledEStep
+    _latest: FilterPass | None = None
+    """The pass at the model as it stands, which saves the next iteration from making it again."""
+
+    @property
+    def posterior(self) -> Posterior | None:
+        return None if self._latest is None else posterior_of(self._latest)
+
+    @posterior.setter
+    def posterior(self, _: Posterior | None) -> None:
+        self._latest = None
+
+    def iterate(self) -> dict[str, float]:
+        progress = self.progress
+        if progress.iteration == 0:
+            self._improve_first_guess()
+        if progress.iteration + LAST_ITERATIONS >= self.iterations and progress.rows < len(self.record):
+            if self.validating:
+                self.validation.end()
+            self.use_rows(len(self.record))
+        newton = self._newton()
+        if progress.compiled.gain == np.inf:
+            newton.find_model_error()
+            newton.correlate(self.model.model_error)
+        newton.step()
+        found = self._adopt(newton)
+        count, rows = max(found.likelihood.observations, 1), progress.rows
+        figures = {
+            "log_likelihood": found.log_likelihood / count,
+            "loss": -newton.log_posterior(found) / count,
+        }
+        if self.validating:
+            self._validate()
+        elif progress.compiled.ending and rows < len(self.record):
+            self.use_rows(self._part(PART_GROWTH * rows))
+        elif progress.compiled.ending:
+            progress.converged, progress.stalled = (
+                progress.compiled.ending == end for end in ("converged", "stalled")
+            )
+            self._prune()
+        return figures | {"rows": rows}
+
+    @staticmethod
+    def regress(model: StateSpaceModel, transitions: Transitions, prior: WeightPrior, steps: int) -> None:  # type: ignore[override]
+        """With compiled derivatives, and most steps on a part."""
+        part = replace(transitions, record=transitions.record.head(REGRESSION_ROWS))
+        for rows, count in ((part, steps - steps // 4), (transitions, steps // 4 + 1)):
+            regress(model, rows, prior, count, weight_jacobian)
+
+    def restart(self) -> None:
+        self.progress.compiled, self._latest = CompiledState(), None
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self.estep.record, self._latest = self.record, None
+
+    def weight_covariance(self) -> Tensor | None:
+        return torch.from_numpy(weight_covariance(self._newton())) if self.model.dynamics.weights() else None
+
+    def _first_rows(self) -> int:
+        super()._first_rows()
+        return self.validation.fitted_rows if self.validating else self._part(0)
+
+    def _part(self, rows: int) -> int:
+        """At least so many rows and enough for the parameters; or all, if that is not much more."""
+        values = max(PART_VALUES, PART_VALUES_PER_PARAMETER * len(Coordinates(self.model)))
+        rows = max(rows, round(values / self.record.values_per_row()))
+        return rows if 2.5 * rows < len(self.record) else len(self.record)
+
+    def _newton(self) -> Newton:
+        """At the model as it stands, on the rows that are in use."""
+        model, progress, prior = self.model, self.progress, self.prior
+        found = self._latest or self.estep.likelihood(model).head(progress.rows)(parameters_of(model))
+        progress.fit.observations = found.likelihood.observations
+        # On a part, stop short of fitting its noise.
+        chance = len(found.parameters) * (PART_TOLERANCE if progress.rows < len(self.record) else 0)
+        tolerance = max(
+            chance, self.negligible_gain() + SLACK * self.tolerance * len(found.parameters) ** 2 / 50
+        )
+        everything = Coordinates(model.dynamics, model.model_error, model.obs_error)
+        of_q, of_r = (
+            everything.select(error.log_variance).numpy() for error in (model.model_error, model.obs_error)
+        )
+        groups = [np.flatnonzero(entries.numpy()) for entries in prior.groups.values()]
+        own = Prior(prior.centre.numpy(), prior.precision.numpy(), groups)
+        curved = prior.gate_strength < CLOSED and any(penalty.gate for penalty in prior.penalties)
+        return Newton(
+            found,
+            own,
+            of_q,
+            of_r,
+            tolerance,
+            curved=curved,
+            state=progress.compiled,
+        )
+
+    def _adopt(self, newton: Newton) -> FilterPass:
+        model, found = self.model, newton.current
+        if not np.isfinite(found.log_likelihood):
+            raise DivergenceError("The filter's likelihood is no longer finite.")
+        Coordinates(model.dynamics, model.model_error, model.obs_error).set(
+            torch.from_numpy(found.parameters)
+        )
+        for i, entries in zip(self.prior.groups, newton.prior.groups, strict=True):
+            self.prior.strengths[i] = float(newton.prior.precision[entries[0]])
+        self._latest, self.progress.fit.log_likelihood = found, found.log_likelihood
+        return found
+
+    def _validate(self) -> None:
+        progress, state = self.progress, self.progress.validation
+        if progress.compiled.ending or progress.iteration - state.began >= (
+            LEVEL_STEPS if state.level else LINEAR_STEPS
+        ):
+            plainly_nonlinear = self.validation.score_level(self.draws())
+            if plainly_nonlinear:
+                self.errors.set(self.first_errors)
+            state.began = progress.iteration + 1
+            self.use_rows(
+                progress.rows if self.validating else self._part(0) if plainly_nonlinear else len(self.record)
+            )
+
+    def _prune(self) -> None:
+        if self.prunes and self.prior.gate_strength < CLOSED and self.model.dynamics.polynomial() is not None:
+            covariance, mode = self.weight_covariance(), Coordinates(self.model.dynamics).get()
+            floor = self.progress.fit.log_likelihood - self.negligible_gain()
+            if covariance is not None and try_pruning(
+                self.model, self.estep, covariance, mode, floor, self.draws()
+            ):
+                self._latest = None

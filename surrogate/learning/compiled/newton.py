@@ -1,0 +1,275 @@
+"""Damped Newton steps on the log-posterior, with the exact score and a secant-corrected information matrix."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+from surrogate.assimilation.compiled.graph import evaluate
+from surrogate.assimilation.compiled.lanes import Array
+from surrogate.assimilation.compiled.likelihood import FilterPass, Likelihood
+from surrogate.errors import DivergenceError
+from surrogate.learning.coordinates import Coordinates
+from surrogate.learning.em.ascent import CompiledState
+from surrogate.learning.prior import evidence_precision
+from surrogate.statespace.covariances.base import Covariance
+
+Mask = NDArray[np.bool_]
+
+LOG_FLOOR = math.log(1e-10)
+MAX_LOG_STEP = 3.0
+"""No variance changes more than twentyfold in a step."""
+MIN_DAMPING = 1e-11
+MAX_TRIALS = 7
+SMALL_GAINS = 3
+"""So many steps in a row that gain less than the tolerance end the climb, whatever they predict."""
+LARGE_GAIN = 0.03
+"""For each observed value."""
+VALUES_PER_PARAMETER, MIN_VALUES = 30, 2500
+"""The observed values from which the information is summed. It only steers, since the score is exact."""
+
+
+@dataclass
+class Prior:
+    """Gaussian on the weights. The precision of each of the ``groups`` of weights follows the evidence."""
+
+    centre: Array
+    precision: Array
+    groups: list[NDArray[np.intp]] = field(default_factory=list)
+
+    def cost(self, weights: Array) -> float:
+        return float(self.precision @ (weights - self.centre) ** 2) / 2
+
+    def slope(self, weights: Array) -> Array:
+        return self.precision * (weights - self.centre)
+
+    def adapt(self, weights: Array, score: Array, information: Array) -> None:
+        """Update the precisions of the groups, at the mode that the ``score`` and the ``information`` predict."""
+        before = self.precision.copy()
+        for _ in range(2 if self.groups else 0):
+            covariance = solve(information + np.diag(self.precision), np.eye(len(weights)), 1e-12)
+            mode = weights + covariance @ (score - self.slope(weights))
+            for group in self.groups:
+                moments = mode[group], covariance.diagonal()[group]
+                self.precision[group] = evidence_precision(
+                    self.precision[group[0]], *moments, before[group[0]]
+                )
+
+
+class Newton:
+    """Climbs from a pass of the filter.
+
+    Args:
+        of_q: (parameter,) marks the log-variances of Q, as ``of_r`` does those of R.
+        tolerance: The gain in log-posterior that counts as none.
+        fixed: Marks parameters to leave alone.
+        curved: Whether the weights multiply each other, as in a network.
+        state: Of earlier steps. It is changed in place.
+    """
+
+    def __init__(
+        self,
+        start: FilterPass,
+        prior: Prior,
+        of_q: Mask,
+        of_r: Mask,
+        tolerance: float,
+        fixed: Mask | None = None,
+        curved: bool = False,
+        state: CompiledState | None = None,
+    ) -> None:
+        self.current, self.prior, self.state = start, prior, state or CompiledState()
+        self.of_q, self.log_variances, self.tolerance, self.curved = of_q, of_q | of_r, tolerance, curved
+        self.free = np.ones_like(of_q) if fixed is None else ~fixed
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.current.likelihood
+
+    def log_posterior(self, found: FilterPass) -> float:
+        return found.log_likelihood - self.prior.cost(found.weights)
+
+    def find_model_error(self) -> None:
+        """Scale Q up or down for as long as that gains: too little loses the state, and too much takes many steps."""
+        for change in (4.0, -3.0) if (self.of_q & self.free).any() else ():
+            start = self.current
+            while True:
+                scaled = (self.current.parameters + change).clip(LOG_FLOOR, 1)
+                there = self.likelihood(np.where(self.of_q, scaled, self.current.parameters))
+                if not there.log_likelihood > self.current.log_likelihood + 2:
+                    break
+                self.current = there
+            if self.current is not start:
+                return
+
+    def correlate(self, error: Covariance) -> None:
+        """M-steps for a correlated Q, whose module ``error`` is overwritten, for as long as they gain much.
+
+        Where the correlations are far off, the average information overstates the curvature, and Newton crawls.
+        """
+        first, own = self.likelihood.weights, Coordinates(error)
+        while error.is_matrix and len(own):
+            here, parameters = self.current, self.current.parameters.copy()
+            scatter, count = here.model_scatter()
+            try:
+                error.maximize(torch.from_numpy(scatter), count)
+            except (DivergenceError, torch.linalg.LinAlgError):
+                return
+            parameters[first : first + len(own)] = own.get().numpy()
+            gain = (there := self.likelihood(parameters)).log_likelihood - here.log_likelihood
+            self.current = there if gain > 0 else here
+            if not gain > LARGE_GAIN * self.likelihood.observations:
+                return
+
+    def step(self) -> None:
+        """One step uphill, shortened until it gains; or the verdict that there is none."""
+        here, state, count = self.current, self.state, self.likelihood.weights
+        if not (math.isfinite(here.log_likelihood) and np.isfinite(here.score).all()):
+            state.ending = "stalled"
+            return
+        fresh = state.information is None
+        information = self.information() if state.information is None else state.information.numpy()
+        self.prior.adapt(here.weights, here.score[:count], information[:count, :count])
+        share, level = 1.0, self.log_posterior(here)
+        for trial in range(MAX_TRIALS):
+            step, state.predicted_gain = self._newton_step(information, share)
+            at_top = (
+                state.predicted_gain < self.tolerance
+                and state.damping < 0.01
+                and state.gain < 4 * self.tolerance
+            )
+            if (
+                trial == 0
+                and (at_top or state.small_gains >= SMALL_GAINS)
+                and not self._variance_revives(information)
+            ):
+                state.ending = "converged"
+                return
+            there = self.likelihood(here.parameters + self._straightened(step, information))
+            state.gain = self.log_posterior(there) - level
+            if state.gain > 0:
+                break
+            if state.predicted_gain < self.tolerance and (trial < 3 or state.small_gains):
+                state.ending = "converged"
+                return
+            if trial and not fresh:
+                information, fresh = self.information(), True
+            state.damping, share = max(4 * state.damping, 1e-6), 0.4 * share
+        else:
+            state.ending = "stalled"
+            return
+        state.small_gains = (state.small_gains + 1) * (state.gain < self.tolerance)
+        if trial == 0:
+            ratio = state.gain / state.predicted_gain
+            state.damping = max(
+                state.damping * (0.05 if ratio > 0.6 else 0.5 if ratio > 0.25 else 2), MIN_DAMPING
+            )
+        self.current, change = there, there.parameters - here.parameters
+        far = (
+            state.gain > max(3.0, len(step) / 10, LARGE_GAIN * self.likelihood.observations / 3)
+            or np.abs(change[self.log_variances]).max(initial=0) > 1
+        )
+        near = not far and np.isfinite(there.score).all()
+        state.information = (
+            torch.from_numpy(_secant(information, change, here.score - there.score)) if near else None
+        )
+
+    def information(self, values: float | None = None) -> Array:
+        """At the current parameters, without the terms between weights and covariances, which mislead far out."""
+        count = self.likelihood.weights
+        matrix = self.current.information(values or max(VALUES_PER_PARAMETER * len(self.free), MIN_VALUES))[0]
+        matrix[:count, count:] = matrix[count:, :count] = 0
+        return np.nan_to_num(matrix, posinf=0, neginf=0)
+
+    def _newton_step(self, information: Array, share: float) -> tuple[Array, float]:
+        """That ``share`` of the damped step, and the gain that it predicts."""
+        here, count = self.current, self.likelihood.weights
+        slope, ridge = here.score.copy(), np.ones(len(here.score))
+        slope[:count], ridge[:count] = slope[:count] - self.prior.slope(here.weights), self.prior.precision
+        # As a variance goes to zero its information vanishes faster than its score; this bounds the step.
+        ridge = np.where(self.log_variances, 1e-9 + np.abs(slope) / MAX_LOG_STEP, ridge)
+        room = LOG_FLOOR - here.parameters
+        free = self.free & ~(self.log_variances & (room > -0.01) & (slope < 0))
+        curvature, step = information + np.diag(ridge), np.zeros(len(slope))
+        low = np.where(self.log_variances, np.maximum(room, -MAX_LOG_STEP), -np.inf)
+        high, steps = np.where(self.log_variances, MAX_LOG_STEP, np.inf), []
+        for _ in range(3):
+            # A variance that has reached its bound stays there, and the others make up for it.
+            step = step * ~free
+            step[free] = solve(
+                curvature[np.ix_(free, free)], (share * slope - curvature @ step)[free], self.state.damping
+            )
+            bounded = step.clip(low, high)
+            cut = bounded != step
+            steps += [bounded, step * np.min(bounded[cut] / step[cut], initial=1)]
+            step, free = bounded, free & ~cut
+            if not cut.any():
+                break
+        gains = [float(step @ slope - step @ curvature @ step / 2) for step in steps]
+        return steps[int(np.argmax(gains))], max(*gains, 1e-300)
+
+    def _variance_revives(self, information: Array) -> bool:
+        """In its logarithm, a variance near zero looks settled however much the data want it back."""
+        slope = self.current.score
+        wanted = slope**2 > 2 * max(self.tolerance, 1.0) * information.diagonal()
+        return bool((self.log_variances & self.free & (slope > 1e-6) & wanted).any())
+
+    def _straightened(self, step: Array, information: Array) -> Array:
+        """Bend a step of the weights so that it changes F as its linearization says (geodesic acceleration)."""
+        own, here, count = self.likelihood, self.current, self.likelihood.weights
+        if not self.curved:
+            return step
+        rows = np.linspace(1, len(here.tape.mean) - 1, max(32, 5 * count // own.forced)).astype(int)
+        points = np.hstack([here.tape.mean[rows - 1], own.rows.forcing[rows]])
+
+        def forecast(change: Array) -> tuple[Array, Array]:
+            values, slopes = evaluate(own.step, here.weights + change, points, own.forced)
+            return values[:, : own.forced].ravel(), slopes.reshape(-1, count) * self.free[:count]
+
+        (start, slopes), bent = forecast(np.zeros(count)), step[:count]
+        aim = start + slopes @ bent
+        reached, slopes = forecast(bent)
+        for _ in range(3):
+            if not (miss := np.linalg.norm(aim - reached)) > 0.003 * np.linalg.norm(aim - start):
+                break
+            normal = slopes.T @ slopes
+            unit = np.median(
+                normal.diagonal() / (information.diagonal()[:count] + 1e-300)
+            )  # Of the prior here.
+            normal += np.diag(unit * self.prior.precision)
+            trial = bent + solve(normal, (aim - reached) @ slopes, max(self.state.damping, 1e-7))
+            reached, slopes = forecast(trial)
+            if not np.linalg.norm(aim - reached) < miss:
+                break
+            bent = trial
+        return np.concatenate([bent, step[count:]])
+
+
+def solve(curvature: Array, right: Array, damping: float = 0.0) -> Array:
+    """(curvature + damping · its diagonal)⁻¹ right, with more damping if rounding has left it indefinite."""
+    scale = 1 / np.sqrt(np.abs(curvature.diagonal()) + 1e-12)
+    matrix, factor = (
+        np.nan_to_num(curvature * scale * scale[:, None]),
+        scale if right.ndim == 1 else scale[:, None],
+    )
+    while len(scale):
+        np.fill_diagonal(matrix, 1 + damping)
+        root, failed = lapack.dpotrf(matrix)
+        if not failed:
+            return factor * lapack.dpotrs(root, factor * right)[0]
+        damping = max(10 * damping, 1e-14)
+    return right
+
+
+def _secant(information: Array, step: Array, change: Array) -> Array:
+    """One BFGS update with Powell's damping: the curvature met along the last step corrects the expected one."""
+    expected = information @ step
+    assumed, met = step @ expected, step @ change
+    if not assumed > 1e-12:
+        return information
+    if met < 0.2 * assumed:
+        change = expected + 0.8 * assumed / (assumed - met) * (change - expected)
+    return information - np.outer(expected, expected) / assumed + np.outer(change, change) / (step @ change)
