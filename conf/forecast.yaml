@@ -18,3 +18,4 @@ data:
   decimal: null
   encoding: null
   sheet: null
+  timezone: null

@@ -14,7 +14,7 @@ overwrite: false    # replace the run in `out`
 
 data:
   path: null        # a file, a glob, or a list of files
-  variables: null   # this and the next twelve keys describe the file where it is not evident
+  variables: null   # this and the next thirteen keys describe the file where it is not evident
   time: null
   dt: null          # for a twin, the time between observations
   missing: null
@@ -27,6 +27,7 @@ data:
   decimal: null
   encoding: null
   sheet: null
+  timezone: null
   holdout: 0.2      # the last fraction of a file, kept out of all fitting
   log: false        # true, or the variables to model by their logarithm
   outliers: null    # reject values this many standard deviations from what the others imply

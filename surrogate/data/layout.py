@@ -1,13 +1,18 @@
 """What each entry of a state or observation vector stands for."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from surrogate.dynamics.grid import Grid
+from surrogate.errors import InputError
+
+_OPTIONAL = ("coordinates", "timezone")
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +24,11 @@ class Layout:
     axes: dict[str, list[Any]] = field(default_factory=dict)
     """The name and the coordinate values of each axis of the grid, in order."""
     attributes: dict[str, dict[str, str]] = field(default_factory=dict)
-    """Units and long names, by field or axis."""
+    """Units and long names, by field, axis or input. A numbered station also has its ``identity``."""
+    coordinates: dict[str, list[Any]] = field(default_factory=dict)
+    """Where the axes only count the cells: each cell's latitude, longitude or label, in C order."""
+    timezone: str = ""
+    """The user's, where the times of these vectors are in UTC."""
 
     @property
     def sites(self) -> int:
@@ -60,6 +69,50 @@ class Layout:
             return array.squeeze("variable") if self.grid else array
         return array
 
+    def unlabel(self, values: Any) -> Any:
+        """The inverse of `label`: (..., size) vectors, in this order, from a pandas or xarray object.
+
+        Values that have no labels are returned as they are.
+        """
+        if isinstance(values, xr.Dataset):
+            values = values.to_dataarray()
+        try:
+            if isinstance(values, pd.Series | pd.DataFrame):
+                return self._from_pandas(values)
+            return self._from_xarray(values) if isinstance(values, xr.DataArray) else values
+        except (KeyError, ValueError, TypeError) as error:
+            shown = ", ".join(self.names[:6]) + ", ..." * (self.size > 6)
+            raise InputError(
+                f"These values do not have the model's labels, {shown} ({error}). Give them those, or pass "
+                "a bare array in that order."
+            ) from None
+
+    def _from_pandas(self, values: pd.Series | pd.DataFrame) -> Any:
+        labels = [str(label) for label in values.axes[-1]]
+        names = self.axes["site"] if set(self.axes.get("site", [None])) <= set(labels) else self.names
+        numbered = all(map(str.isdigit, labels)) or all(re.fullmatch(r"x\d+", name) for name in names)
+        if set(names) <= set(labels) or not numbered:
+            values = values.set_axis(labels, axis=values.ndim - 1)[names]
+        return values.to_numpy(dtype=None if np.all(values.dtypes == np.float32) else float)
+
+    def _from_xarray(self, array: xr.DataArray) -> Any:
+        labels = {"variable": list(self.fields), **self.axes}
+        if "variable" not in array.dims and len(self.fields) == 1 and self.grid:
+            array = array.drop_vars("variable", errors="ignore").expand_dims("variable")
+        if not set(labels) <= set(array.dims):
+            return self._from_pandas(array.to_series()) if array.ndim == 1 else array.values
+        for dim in set(labels) & set(array.indexes):
+            wanted = labels[dim]
+            array = array.sel(
+                {dim: np.array(wanted, array[dim].dtype) if array[dim].dtype.kind == "f" else wanted}
+            )
+        cells = array.transpose(..., *labels).values
+        if self.grid is None:
+            return cells
+        head = cells.shape[: -len(labels)]
+        cells = cells.reshape(*head, len(self.fields), int(np.prod(self.grid.shape)))
+        return cells[..., self.grid.cells].reshape(*head, self.size)
+
     def to_plain(self) -> dict[str, Any]:
         """The layout as lists, strings and numbers, for storage."""
         grid = self.grid and {
@@ -67,7 +120,8 @@ class Layout:
             "periodic": list(self.grid.periodic),
             "active": None if self.grid.active is None else self.grid.active.tolist(),
         }
-        return {"fields": list(self.fields), "grid": grid, "axes": self.axes, "attributes": self.attributes}
+        plain = {"fields": list(self.fields), "grid": grid, "axes": self.axes, "attributes": self.attributes}
+        return plain | {key: getattr(self, key) for key in _OPTIONAL if getattr(self, key)}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Layout":
@@ -75,7 +129,8 @@ class Layout:
         if grid is not None:
             active = None if grid["active"] is None else np.array(grid["active"], dtype=bool)
             grid = Grid(tuple(grid["shape"]), tuple(grid["periodic"]), active)
-        return cls(tuple(plain["fields"]), grid, plain["axes"], plain["attributes"])
+        optional = {key: plain[key] for key in _OPTIONAL if key in plain}
+        return cls(tuple(plain["fields"]), grid, plain["axes"], plain["attributes"], **optional)
 
 
 def fields_of(array: xr.DataArray) -> dict[str, xr.DataArray]:

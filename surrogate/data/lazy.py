@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,21 @@ from numpy.typing import NDArray
 from surrogate.errors import InputError
 
 _BLOCK_VALUES = 2**21
-Range = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Validity:
+    """Values are missing outside ``low`` to ``high``, and within ``tolerance`` of ``fill``."""
+
+    low: float = -math.inf
+    high: float = math.inf
+    fill: float = math.nan
+    tolerance: float = 0
+
+    def apply(self, values: NDArray[Any]) -> NDArray[np.float64]:
+        values = values.astype(float)
+        invalid = (values < self.low) | (values > self.high) | (np.abs(values - self.fill) <= self.tolerance)
+        return np.where(invalid, np.nan, values)
 
 
 class LazyValues(ABC):
@@ -38,14 +53,14 @@ class LazyValues(ABC):
 
 
 class Stacked(LazyValues):
-    """Time-first labelled arrays, flattened and set side by side. Outside its range, each gives NaN."""
+    """Time-first labelled arrays, flattened and set side by side. Invalid values give NaN."""
 
     def __init__(
         self,
         arrays: Sequence[xr.Variable],
         dims: Sequence[Sequence[Any]],
         source: str,
-        ranges: Sequence[Range | None] = (),
+        ranges: Sequence[Validity | None] = (),
     ) -> None:
         # Transposing is left until a block is in memory: xarray reads a transposed file cell by cell.
         self.arrays, self.dims, self.source, self.ranges = arrays, dims, source, ranges
@@ -71,10 +86,8 @@ class Stacked(LazyValues):
             ]
         except (OSError, RuntimeError, ValueError) as error:
             raise InputError(f"{self.source} is damaged or truncated ({error}). Fetch it again.") from None
-        for i, limits in enumerate(self.ranges):
-            if limits is not None:
-                values = pieces[i].astype(float)
-                pieces[i] = np.where((values < limits[0]) | (values > limits[1]), np.nan, values)
+        for i, validity in enumerate(self.ranges):
+            pieces[i] = pieces[i] if validity is None else validity.apply(pieces[i])
         return np.concatenate([piece.reshape(stop - start, -1) for piece in pieces], axis=1)
 
 

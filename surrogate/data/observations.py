@@ -44,3 +44,9 @@ class Observations:
 def series_rows(gaps: NDArray[np.float64]) -> list[NDArray[np.intp]]:
     """The row numbers of each series."""
     return np.split(np.arange(len(gaps)), np.flatnonzero(gaps == 0)[1:])
+
+
+def same_data(one: Observations, other: Observations) -> bool:
+    """Whether two records of one layout hold the same values, gaps and inputs."""
+    pairs = ((one.values, other.values), (one.gaps, other.gaps), (one.inputs, other.inputs))
+    return all(a is b if a is None or b is None else np.array_equal(a, b, equal_nan=True) for a, b in pairs)

@@ -5,7 +5,7 @@ import numpy as np
 from surrogate.data.io.series import listed
 from surrogate.data.lazy import blocks
 from surrogate.data.observations import Observations
-from surrogate.data.time.calendars import show
+from surrogate.data.time.zones import show_time
 
 _SAMPLED_BLOCKS = 8
 
@@ -23,9 +23,10 @@ def describe(observations: Observations) -> str:
     elif len(layout.fields) > 1:
         variables += f" ({len(layout.fields)})"
     step = f"{observations.step:.6g} {unit}{'s' * (bool(unit) and observations.step != 1)}".strip()
+    first, last = (show_time(time, layout.timezone) for time in (times.min(), times.max()))
     lines = [
         variables,
-        f"Times: {len(observations)}, from {show(times.min())} to {show(times.max())}, step {step}",
+        f"Times: {len(observations)}, from {first} to {last}, step {step}",
         f"Missing: {_share_missing(observations)}",
     ]
     if (count := int((observations.gaps == 0).sum())) > 1:

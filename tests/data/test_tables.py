@@ -20,15 +20,6 @@ VALUES = [[1.5, -2], [np.nan, 1200.25], [3, 4]]
 DAYS = np.arange("2020-01-30", "2020-02-02", dtype="M8[D]")
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(content, name="obs [1] é=.csv", **settings):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return read(tmp_path / name, **settings)
-
-    return load
-
-
 SAME = {
     "clean": CLEAN,
     "bom": CLEAN.encode("utf-8-sig"),

@@ -9,20 +9,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from surrogate.data.io.conforming import conform
 from surrogate.data.io.reading import read
 from surrogate.data.summary import describe
 from surrogate.data.time.axis import future_times, seasonal_inputs
 from surrogate.data.time.calendars import show_all
 from surrogate.errors import InputError
+from tests.data.common import like
 
 
 def at(times, **settings):
     return read(pd.DataFrame({"time": times, "a": np.sin(np.arange(len(times)))}), **settings)
-
-
-def like(model, source, **settings):
-    return conform(source, model.layout, model.step, model.time_unit, model.input_names, **settings)
 
 
 @given(st.integers(0, 10**6), st.sampled_from([0.05, 1, 7, 1 / 3, 1e-9, 3600]), st.floats(0, 0.6))

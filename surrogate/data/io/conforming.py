@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from surrogate.data.io.pooling import match_columns, pool
+from surrogate.data.io.matching import match_columns
+from surrogate.data.io.pooling import pool
 from surrogate.data.io.reading import checked_options, read_series
 from surrogate.data.io.screening import screen
 from surrogate.data.io.series import UNNAMED_FIELD, Options, Origin, RawSeries, pick
@@ -113,6 +114,7 @@ def _series_of(observations: Observations, forcings: Sequence[str]) -> list[RawS
                 observations.series_names[number] if observations.series_names else "",
                 unnamed=observations.layout.fields == tuple(f"x{i}" for i in everything),
                 on_disk=isinstance(observations.values, LazyValues),
+                zone=observations.layout.timezone,
             )
         )
     return raw

@@ -9,6 +9,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from surrogate.data.io.grids import (
+    auxiliary_coordinates,
+    coordinate,
+    geographic,
+    grid_axes,
+    is_uneven,
+    make_grid,
+)
 from surrogate.data.io.limits import MAX_FIELDS, check_shape, check_size
 from surrogate.data.io.series import (
     SERIES_NAMES,
@@ -16,25 +24,15 @@ from surrogate.data.io.series import (
     Origin,
     RawSeries,
     listed,
-    periodic_axes,
     pick,
     position,
     stem,
 )
-from surrogate.data.io.valid_range import valid_range
+from surrogate.data.io.valid_range import validity
 from surrogate.data.layout import Layout
 from surrogate.data.lazy import Reindexed, Stacked
 from surrogate.data.time.dimensions import decode_times, find_time, is_time
-from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
-
-_SPATIAL = re.compile(
-    r"n?[xyz][ctuh]?|[ij]|[rn]?(lon|lat)s?|(grid)?(longitude|latitude)|sites?|space|rows?|col(umn)?s?|depth"
-    r"|p?lev(el)?|height|easting|northing|southnorth|westeast|(xi|eta)rho"
-)
-_LABELLED = re.compile(
-    r"n?(variable|var|station|stn|component|channel|feature|sensor|species|mode|field)s?(id)?"
-)
 
 
 def read_dataset(dataset: xr.Dataset, source: str, options: Options, notes: list[str]) -> list[RawSeries]:
@@ -55,8 +53,8 @@ def read_dataset(dataset: xr.Dataset, source: str, options: Options, notes: list
     dataset = dataset.squeeze([dim for dim in single if dim != "variable"])
 
     others = {name: [str(d) for d in dataset[name].dims if d not in (time, series)] for name in names}
-    axes = _grid_axes(dataset, others, source, options)
-    if uneven := [axis for axis in axes if _is_uneven(dataset[axis])]:
+    axes = grid_axes(dataset, others, source, options)
+    if uneven := [axis for axis in axes if is_uneven(dataset[axis])]:
         notes.append(
             f"The cells along {listed(uneven)} are unevenly spaced or out of order, and are taken as even, in "
             "the file's order. Interpolate them, or let each site have its own law with dynamics=local."
@@ -73,12 +71,20 @@ def read_dataset(dataset: xr.Dataset, source: str, options: Options, notes: list
     kept = [name for name in pick(by_label, fields, "variables", source) or fields if name not in forcings]
     if not kept or (forcings and axes):
         raise InputError(f"{source}: data.inputs must name quantities of time alone, and leave a variable.")
-    attributes = {name: _attributes(dataset[owner.get(name, name)]) for name in [*kept, *axes]}
+    cells = (
+        auxiliary_coordinates(dataset, axes) if any(_counts(dataset[axis].values) for axis in axes) else {}
+    )
+    described = [*kept, *forcings, *inputs, *axes, *(name for name in cells if name in dataset.variables)]
+    attributes = {name: _attributes(dataset[owner.get(name, name)]) for name in described}
+    for name in names:
+        for field, identity in _identities(dataset, name, labels[name], len(names) == 1).items():
+            attributes[field] = attributes.get(field, {}) | {"identity": identity}
     layout = Layout(
         tuple(kept),
-        _grid(dataset, axes, source, options),
-        {axis: _coordinate(dataset, axis) for axis in axes},
+        make_grid([dataset[name] for name in names], time, axes, source, options, notes),
+        {axis: coordinate(dataset, axis, on_grid=True) for axis in axes},
         {name: found for name, found in attributes.items() if found},
+        cells,
     )
     index = {name: i for i, name in enumerate(fields)}
     columns = (
@@ -86,7 +92,7 @@ def read_dataset(dataset: xr.Dataset, source: str, options: Options, notes: list
     ).ravel()
 
     ranges = {
-        name: None if options.trust_codes else valid_range(dataset[name], time, source, notes)
+        name: None if options.trust_codes else validity(dataset[name], time, source, notes)
         for name in (*names, *inputs)
     }
     if zeroed := [name for name in ranges if np.array_equal(dataset[name].encoding.get("_FillValue", 1), 0)]:
@@ -98,7 +104,7 @@ def read_dataset(dataset: xr.Dataset, source: str, options: Options, notes: list
         return Stacked([one[name].variable for name in chosen], orders, source, [ranges[n] for n in chosen])
 
     raw = []
-    for number, label in enumerate(_coordinate(dataset, series) if series else [""]):
+    for number, label in enumerate(coordinate(dataset, series) if series else [""]):
         one = dataset.isel({series: number}) if series else dataset
         origin = Origin(f"{source}, {series} {label}" if series else source)
         stacked = stack(one, names)
@@ -108,7 +114,7 @@ def read_dataset(dataset: xr.Dataset, source: str, options: Options, notes: list
         series_read = RawSeries(origin, values, layout, inputs=given, label=str(label))
         if stamps is not None:
             times = decode_times(one[stamps], origin, options, notes)
-            series_read.times, series_read.unit = times.values, times.unit
+            series_read.times, series_read.unit, series_read.zone = times.values, times.unit, times.zone
         raw.append(series_read)
     return raw
 
@@ -161,6 +167,8 @@ def _select_variables(
         for name in usable
         if name not in described and not re.search(r"_(bnds|bounds)$", name) and not is_time(dataset[name])
     ]
+    if options.known and options.known.grid and set(options.known.fields) <= set(chosen):
+        chosen = [name for name in chosen if name in options.known.fields]  # Others may be on other grids.
     chosen = ["mean"] if {"mean", "spread"} <= set(chosen) else chosen
     if not chosen:
         raise InputError(
@@ -172,88 +180,10 @@ def _select_variables(
     return chosen, inputs
 
 
-def _grid_axes(dataset: xr.Dataset, others: dict[str, list[str]], source: str, options: Options) -> list[str]:
-    if "none" in options.grid:
-        return []
-    found = {name: [dim for dim in dims if _is_spatial(dataset, dim)] for name, dims in others.items()}
-    if options.gridded and not any(found.values()):
-        found = {name: [dim for dim in dims if dim != "variable"] or dims for name, dims in others.items()}
-    if len({frozenset(axes) for axes in found.values()}) > 1:
-        shapes = listed(f"{name}({', '.join(dims)})" for name, dims in others.items())
-        raise InputError(
-            f"{source}: the variables are not on one grid: {shapes}. Choose with data.variables=[...]."
-        )
-    name, axes = next(iter(found.items()))
-    if len(axes) > 2:
-        raise InputError(
-            f"{source}: {name} has {len(axes)} dimensions beside the time ({listed(axes)}), and a grid has "
-            "one or two. Select a level first, or name the dimension of trajectories with data.series=..."
-        )
-    if options.gridded and not axes:
-        raise InputError(f"{source}: {name} has no dimension to make a grid of. Set data.grid=none.")
-    return axes
-
-
-def _is_spatial(dataset: xr.Dataset, dim: str) -> bool:
-    values = dataset[dim].values
-    if _LABELLED.fullmatch(stem(dim)) or values.dtype.kind not in "iuf":
-        return False
-    if _SPATIAL.fullmatch(stem(dim)) or str(dataset[dim].attrs.get("axis", "")).upper() in ("X", "Y", "Z"):
-        return True
-    gaps = np.diff(values.astype(float))
-    return dim in dataset.coords and len(gaps) > 1 and bool(np.allclose(gaps, gaps[0], rtol=1e-3, atol=0))
-
-
-def _grid(dataset: xr.Dataset, axes: list[str], source: str, options: Options) -> Grid | None:
-    if not axes:
-        return None
-    periodic = (
-        periodic_axes(options, axes, source) if options.grid else [_is_global(dataset[axis]) for axis in axes]
-    )
-    return Grid(tuple(dataset.sizes[axis] for axis in axes), tuple(periodic))
-
-
-def _is_longitude(axis: xr.DataArray) -> bool:
-    return "lon" in stem(axis.name) or bool(
-        re.match(r"degrees?_?e", str(axis.attrs.get("units", "")).lower())
-    )
-
-
-def _spacings(axis: xr.DataArray) -> NDArray[np.float64]:
-    gaps = np.diff(axis.values.astype(float))
-    return (gaps + 180) % 360 - 180 if _is_longitude(axis) else gaps
-
-
-def _is_uneven(axis: xr.DataArray) -> bool:
-    """By more than a Gaussian grid or rounded coordinates are."""
-    if axis.dtype.kind not in "iuf" or axis.size < 3:
-        return False
-    gaps = _spacings(axis)
-    return bool(np.ptp(gaps) > 0.1 * np.abs(gaps).mean())
-
-
-def _is_global(axis: xr.DataArray) -> bool:
-    """Whether this is a longitude that goes round the whole circle."""
-    if not _is_longitude(axis):
-        return False
-    gaps = np.abs(_spacings(axis))
-    return bool(abs(gaps.sum() + gaps.mean() - 360) < 0.1 * gaps.mean())
-
-
-def _coordinate(dataset: xr.Dataset, dim: str) -> list[Any]:
-    values = dataset[dim].values
-    if dim not in dataset.coords and not _SPATIAL.fullmatch(stem(dim)):
-        texts = [v for v in dataset.variables.values() if v.dims == (dim,) and v.dtype.kind in "SUOT"]
-        values = next((text.values for text in texts if len(set(text.values)) == text.size), values)
-    if values.dtype.kind in "iuf":
-        return [float(str(value)) for value in values] if values.dtype == np.float32 else values.tolist()
-    return [(v.decode(errors="replace") if isinstance(v, bytes) else str(v)).strip() for v in values]
-
-
 def _fields(dataset: xr.Dataset, name: str, dims: list[str], alone: bool) -> list[str]:
     if not dims:
         return [name]
-    labels = list(itertools.product(*(_coordinate(dataset, dim) for dim in dims)))
+    labels = list(itertools.product(*(coordinate(dataset, dim) for dim in dims)))
     if alone and len(dims) == 1 and isinstance(labels[0][0], str):
         return [label for (label,) in labels]
     if len(dims) == 1 and dims[0] not in dataset.coords and not name[-1].isdigit() and labels[0] == (0,):
@@ -261,5 +191,37 @@ def _fields(dataset: xr.Dataset, name: str, dims: list[str], alone: bool) -> lis
     return [f"{name}[{', '.join(map(str, label))}]" for label in labels]
 
 
+def _identities(dataset: xr.Dataset, name: str, dims: list[str], alone: bool) -> dict[str, str]:
+    """For stations that are only numbered, what tells them apart in another file: an id, or a position."""
+    numbered = {dim for dim in dims if _counts(np.array(coordinate(dataset, dim)))}
+    found = auxiliary_coordinates(dataset, dims) if numbered else {}
+    others = itertools.product(
+        *([""] * dataset.sizes[d] if d in numbered else coordinate(dataset, d) for d in dims)
+    )
+    places = zip(
+        *(found[key] for key in sorted(found, key=lambda key: geographic(key, {}) or key)), strict=True
+    )
+    identities = [
+        f"{name}[{', '.join(_show(part) for part in (*place, *labels) if part != '')}]"
+        for place, labels in zip(places, others, strict=False)
+    ]
+    fields = _fields(dataset, name, dims, alone)
+    return dict(zip(fields, identities, strict=True)) if len(set(identities)) == len(fields) else {}
+
+
+def _show(value: Any) -> str:
+    return str(np.float32(value)) if isinstance(value, float) else str(value)
+
+
+def _counts(axis: NDArray[Any]) -> bool:
+    """Whether a coordinate is 0, 1, 2... or 1, 2, 3..."""
+    return axis.dtype.kind in "iuf" and axis[0] in (0, 1) and bool((np.diff(axis) == 1).all())
+
+
 def _attributes(array: xr.DataArray) -> dict[str, str]:
-    return {key: str(array.attrs[key]) for key in ("units", "long_name") if key in array.attrs}
+    found = {key: str(array.attrs[key]) for key in ("units", "long_name") if key in array.attrs}
+    role = geographic(array.name, array.attrs) if array.name in array.indexes else ""
+    # Whole degrees from 0 must not pass for the indices of an axis that has no coordinate.
+    return found or (
+        {"long_name": role} if role and array.dtype.kind in "iu" and _counts(array.values) else {}
+    )

@@ -7,6 +7,7 @@ MAX_COLUMNS = 20_000_000
 MAX_FIELDS = 1_000_000
 MAX_TEXT_BYTES = 2**30
 MAX_LOADED_BYTES = 2**32
+USE_NETCDF = "Save it as NetCDF, Zarr or .npy, which are read piece by piece."
 
 
 def check_size(source: str, amount: float, limit: int, what: str, remedy: str) -> None:

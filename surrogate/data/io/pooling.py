@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from surrogate.data.io.limits import MAX_LOADED_BYTES, check_shape, check_size
+from surrogate.data.io.matching import joined, match_columns
 from surrogate.data.io.screening import screen
-from surrogate.data.io.series import UNNAMED_FIELD, Options, RawSeries, folded, listed, position
+from surrogate.data.io.series import Options, RawSeries, listed, position
 from surrogate.data.layout import Layout
 from surrogate.data.lazy import Reindexed, masked
 from surrogate.data.observations import Observations, series_rows
 from surrogate.data.time import calendars
 from surrogate.data.time.axis import TimeAxis, seasonal_inputs, time_axis
+from surrogate.data.time.merging import merge_simultaneous
 from surrogate.errors import InputError
 
 LAZY_BYTES = 2**26
@@ -24,16 +26,7 @@ def observed_layout(raw: Sequence[RawSeries], options: Options, notes: list[str]
     """The fields of all the series, without the fields and the cells of a map that are never observed."""
     layout = raw[0].layout
     for one in raw:
-        other = one.layout
-        if other is raw[0].layout or (one.unnamed and len(other.fields) <= len(layout.fields)):
-            continue
-        new = [
-            name for name, i in zip(other.fields, _index(other.fields, layout.fields), strict=True) if i < 0
-        ]
-        if len(new) < len(other.fields):
-            layout = replace(
-                layout, fields=(*layout.fields, *new), attributes=other.attributes | layout.attributes
-            )
+        layout = layout if one.layout is raw[0].layout else joined(layout, one)
     seen = np.zeros(layout.size, dtype=bool)
     for one in raw:
         columns = match_columns(one, layout, "the first series", [])
@@ -49,29 +42,8 @@ def observed_layout(raw: Sequence[RawSeries], options: Options, notes: list[str]
         notes.append(f"{(~active).sum()} of {active.size} cells are never observed, and are masked.")
         grid = replace(grid, active=np.reshape(active, grid.shape))
     attributes = {name: found for name, found in layout.attributes.items() if name not in empty}
-    return Layout(tuple(name for name in layout.fields if kept[name]), grid, layout.axes, attributes)
-
-
-def match_columns(one: RawSeries, layout: Layout, other: str, notes: list[str]) -> NDArray[np.intp]:
-    """For each entry of ``layout``, the record's column that holds it, or -1."""
-    own, source = one.layout, one.origin.name
-    fields = _field_index(layout, one, other)
-    if (fields < 0).all():
-        raise InputError(
-            f"{source} has {listed(own.fields)}, and none of the variables of {other}: "
-            f"{listed(layout.fields)}. Give them the same names."
-        )
-    if absent := [name for name, i in zip(layout.fields, fields, strict=True) if i < 0]:
-        notes.append(f"{source} lacks {listed(absent)}, taken as missing.")
-    if extra := [own.fields[i] for i in np.setdiff1d(np.arange(len(own.fields)), fields)]:
-        notes.append(f"Left out, as unknown to {other}: {listed(extra)}.")
-    sites = _site_index(layout, own)
-    if sites is None:
-        raise InputError(
-            f"{source} has {_show_grid(own)}, but {other} has {_show_grid(layout)}. "
-            "Put them on the same grid, with the same coordinates."
-        )
-    return np.where((fields[:, None] < 0) | (sites < 0), -1, fields[:, None] * own.sites + sites).ravel()
+    fields = tuple(name for name in layout.fields if kept[name])
+    return replace(layout, fields=fields, grid=grid, attributes=attributes)
 
 
 def pool(
@@ -84,13 +56,19 @@ def pool(
 ) -> Observations:
     """The records on one time axis. ``unit`` is that of ``options.dt``, or None to take it from the times."""
     dt, season = options.dt, options.season
+    raw = [merge_simultaneous(one, options, unit or one.unit, notes) for one in raw]
+    layout = replace(layout, timezone=_zone(raw, options, notes))
     lengths = [len(one.values) for one in raw]
     starts = np.cumsum([0, *lengths])
     check_shape(raw[0].origin.name, starts[-1], layout.size)
     series = np.repeat(np.arange(len(raw)), lengths)
-    if max(lengths) == 1 and len(raw) > 1 and not raw[0].label and raw[0].times is not None:
-        notes.append("Each file holds one time, so together they are one series.")
-        series[:] = 0
+    labels = [one.label for one in raw]
+    if max(lengths) == 1 and len(set(labels)) < len(raw) and raw[0].times is not None:
+        notes.append(
+            f"Each file holds one time, so together they are one series{' for each member' * any(labels)}."
+        )
+        series = np.array([labels.index(label) for label in labels])
+        raw = [replace(one, source=raw[0].source) for one in raw]
 
     def place(row: int) -> str:
         owner = int(np.searchsorted(starts, row, side="right")) - 1
@@ -131,66 +109,20 @@ def pool(
     )
 
 
-def _field_index(layout: Layout, one: RawSeries, other: str) -> NDArray[np.intp]:
-    wanted, given = layout.fields, one.layout.fields
-    if len(wanted) == len(given) == 1 and {UNNAMED_FIELD, "x0"} & {*wanted, *given}:
-        return np.zeros(1, dtype=np.intp)
-    if not one.unnamed or set(wanted) <= set(given):
-        return _index(wanted, given)
-    if len(wanted) != len(given):
-        raise InputError(
-            f"{one.origin.name} has {len(given)} variable(s) without names, and {other} has {len(wanted)}: "
-            f"{listed(wanted)}. Give it as many, or name them."
+def _zone(raw: Sequence[RawSeries], options: Options, notes: list[str]) -> str:
+    """The zone for results: that of the last series which has one, or else the model's."""
+    zones = [one.zone for one in raw if one.times is not None and one.times.dtype.kind == "M"]
+    if options.timezone and not zones and options.known is None:
+        raise InputError(f"data.timezone needs dates, and {raw[0].origin.name} has none. Drop the key.")
+    if not zones:
+        return ""
+    trained = [options.known.timezone] if options.known and options.known.timezone else []
+    named = [zone for zone in (*trained, *zones) if zone]
+    if "" in zones and set(named) - {"UTC"}:
+        notes.append(
+            f"Times without a zone are taken as UTC, not as {named[-1]}. data.timezone names theirs."
         )
-    return np.arange(len(given))
-
-
-def _index(wanted: Sequence[Any], given: Sequence[Any]) -> NDArray[np.intp]:
-    """Where each wanted name or coordinate stands among the given ones, or -1."""
-
-    def loose(value: Any) -> str:
-        return folded(value) if isinstance(value, str) else f"{value:.6g}"
-
-    exact, near = (
-        {value: i for i, value in enumerate(given)},
-        {loose(value): i for i, value in enumerate(given)},
-    )
-    taken = {exact[value] for value in wanted if value in exact}
-    near = {value: i for value, i in near.items() if i not in taken}
-    return np.array([exact.get(value, near.get(loose(value), -1)) for value in wanted], dtype=np.intp)
-
-
-def _site_index(layout: Layout, own: Layout) -> NDArray[np.intp] | None:
-    """The site of ``own`` at each site of ``layout``, or -1. None if the grids do not match."""
-    if layout.grid is None or own.grid is None:
-        return np.zeros(1, dtype=np.intp) if layout.grid is own.grid else None
-    if len(layout.axes) != len(own.axes):
-        return None
-    order = list(layout.axes) if set(layout.axes) == set(own.axes) else list(own.axes)
-    indices = {}
-    for name, wanted in zip(order, layout.axes.values(), strict=True):
-        given = own.axes[name]
-        counted = any(values == list(range(len(values))) for values in (wanted, given))
-        if wanted == given or (counted and len(wanted) == len(given) and set(wanted) != set(given)):
-            indices[name] = np.arange(len(wanted))
-            continue
-        indices[name] = _index(wanted, given)
-        if (indices[name] < 0).all() or (
-            not isinstance(given[0], str) and len(given) != len(wanted) and counted
-        ):
-            return None
-        if (indices[name] >= 0).sum() < min(len(wanted), len(given)) and not isinstance(given[0], str):
-            return None
-    places = [indices[name][layout.grid.positions[:, order.index(name)]] for name in own.axes]
-    site_of_cell = np.full(own.grid.shape, -1).ravel()
-    site_of_cell[own.grid.cells] = np.arange(own.grid.sites)
-    cells = np.ravel_multi_index(places, own.grid.shape, mode="clip")
-    return np.where(np.min(places, axis=0) < 0, -1, site_of_cell[cells])
-
-
-def _show_grid(layout: Layout) -> str:
-    axes = [f"{len(values)} {name} ({values[0]} to {values[-1]})" for name, values in layout.axes.items()]
-    return f"a grid of {' by '.join(axes)}" if axes else "no grid"
+    return named[-1] if named else ""
 
 
 def _times(raw: Sequence[RawSeries], dt: float | str | None, unit: str) -> NDArray[Any]:

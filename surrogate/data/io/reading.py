@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from surrogate.data.io.arrays import read_array, read_named
+from surrogate.data.io.arrays import read_array
 from surrogate.data.io.files import find_files, read_file
-from surrogate.data.io.labelled import read_dataset
+from surrogate.data.io.formats.cf import read_groups, read_xarray
+from surrogate.data.io.named import read_named
 from surrogate.data.io.pooling import match_columns, observed_layout, pool
 from surrogate.data.io.series import UNNAMED_FIELD, Options, RawSeries
-from surrogate.data.io.tables.columns import frame_to_table, read_table
+from surrogate.data.io.tables.frames import from_polars, from_series, library_of, read_frame
 from surrogate.data.lazy import LazyValues
 from surrogate.data.observations import Observations
 from surrogate.data.time.axis import periods
 from surrogate.data.time.calendars import split_duration
+from surrogate.data.time.zones import is_zone
 from surrogate.errors import InputError
 from surrogate.registry import Positive, checked, suggest
 
@@ -42,11 +44,12 @@ def read(
     decimal: Literal["point", "comma", ".", ","] | None = None,
     encoding: str | None = None,
     sheet: Name | None = None,
+    timezone: str | None = None,
 ) -> Observations:
     """Read observations. Each keyword is also the key ``data.<keyword>``, and is needed only if asked for.
 
     Args:
-        source: A path, a glob, an array or tensor, a DataFrame or an xarray object; or a list of these,
+        source: A path, a glob, an array or tensor, a pandas or polars frame or an xarray object; or a list of these,
             each a series of its own. An array is (time,), (time, variable) or (time, y, x).
         variables: The columns or variables to learn from. By default, all that hold observations.
         time: The time's column, columns or dimension; the number of an array's axis; or False for none.
@@ -62,6 +65,7 @@ def read(
         decimal: The decimal mark.
         encoding: Of a text file that has no byte-order mark and is not UTF-8.
         sheet: Of a workbook.
+        timezone: The zone of times that state none, and of the results, such as "Europe/Berlin".
     """
     settings = {key: value for key, value in locals().items() if key != "source"}
     options = checked_options(settings)
@@ -98,6 +102,10 @@ def checked_options(settings: Mapping[str, Any]) -> Options:
         given[key] = _several(given[key])
     given["decimal"] = {"point": ".", "comma": ","}.get(str(given["decimal"]), given["decimal"])
     given["season"] = tuple(periods(given["season"]))
+    if given["timezone"] is not None and not is_zone(given["timezone"]):
+        raise InputError(
+            f"data.timezone={given['timezone']} is unknown. Write it like Europe/Berlin or UTC+01:00."
+        )
     if isinstance(given["dt"], str):
         split_duration(given["dt"], "dt")
     time_names = None if time is None or time is True else () if time == "none" else _several(time)
@@ -127,7 +135,7 @@ def read_series(source: Any, options: Options, notes: list[str]) -> list[RawSeri
     for number, (item, name) in enumerate(zip(items, names, strict=True)):
         title = f"Item {number} of the list" if several else "The data"
         for one in _read_one(item, title, options, notes):
-            stored = isinstance(item, Path | xr.Dataset | xr.DataArray | np.memmap)
+            stored = isinstance(item, Path | xr.Dataset | xr.DataArray | xr.DataTree | np.memmap)
             one.on_disk = stored and isinstance(one.values, LazyValues)
             one.source = str(item) if isinstance(item, Path) and names.count(name) > 1 else name
             raw.append(one)
@@ -143,23 +151,31 @@ def _code(code: float | str) -> float | str:
 
 def _is_source(item: Any) -> bool:
     """Whether an item of a list is a series, and not a row or a number."""
-    return isinstance(item, str | os.PathLike | xr.Dataset) or getattr(item, "ndim", 0) > 0
+    whole = isinstance(item, str | os.PathLike | xr.Dataset | xr.DataTree) or library_of(item) == "polars"
+    return whole or getattr(item, "ndim", 0) > 0
 
 
 def _read_one(item: Any, name: str, options: Options, notes: list[str]) -> list[RawSeries]:
     if isinstance(item, Path):
         return read_file(item, options, notes)
-    if isinstance(item, pd.Series | pd.DataFrame):
-        return read_table(frame_to_table(pd.DataFrame(item), name, options), options, notes)
+    if isinstance(item, xr.DataTree):
+        groups = {"/" + node.relative_to(item).strip("."): node.to_dataset() for node in item.subtree}
+        return read_groups(groups, name, options, notes)
     if isinstance(item, xr.DataArray):
         taken = item.name is None or item.name in item.coords or item.name in item.dims
         item = item.to_dataset(name=UNNAMED_FIELD if taken else item.name)
+    if isinstance(item, Mapping) and not isinstance(item, xr.Dataset):
+        item = _aligned({str(key): value for key, value in item.items()}, name, notes)
     if isinstance(item, xr.Dataset):
-        return read_dataset(
-            xr.decode_cf(item, decode_times=False, decode_timedelta=False), name, options, notes
-        )
-    if isinstance(item, Mapping):
-        return read_named({str(key): value for key, value in item.items()}, name, options, notes)
+        return read_xarray(item, name, options, notes)
+    if isinstance(item, dict):
+        return read_named(item, name, options, notes)
+    if library_of(item) == "polars":
+        item = from_polars(item, options)
+    elif library_of(item) == "pyarrow" and hasattr(item, "column_names"):
+        item = item.to_pandas()
+    if isinstance(item, pd.Series | pd.DataFrame):
+        return read_frame(pd.DataFrame(item), name, options, notes)
     if hasattr(item, "detach"):
         item = item.detach().cpu()
         item = (item if item.is_complex() else item.double()).numpy()
@@ -174,3 +190,19 @@ def _read_one(item: Any, name: str, options: Options, notes: list[str]) -> list[
             f"A {type(item).__name__} cannot be read. Give a path, an array, a DataFrame or an xarray object."
         )
     return read_array(array, name, options, notes)
+
+
+def _aligned(items: dict[str, Any], source: str, notes: list[str]) -> Any:
+    """A dict's arrays as one frame or dataset, if they carry labels by which to pair their values."""
+    series = [item for item in items.values() if isinstance(item, pd.Series)]
+    if any(not item.index.equals(pd.RangeIndex(len(series[0]))) for item in series):
+        return from_series(items, source, notes)
+    if not items or not all(isinstance(item, xr.DataArray) and item.coords for item in items.values()):
+        return items
+    try:
+        arrays = [item.rename(name) for name, item in items.items() if name not in item.coords]
+        return xr.merge(arrays, compat="minimal", join="outer", combine_attrs="override")
+    except ValueError as error:
+        raise InputError(
+            f"{source}: the arrays' coordinates conflict ({error}). Make them one Dataset."
+        ) from None

@@ -72,3 +72,16 @@ def _is_out_of_range(code: float, low: float, high: float) -> bool:
     if code <= -99:
         return distance > 0.25 * (high - low) or low >= 0
     return distance > (high - low) * (1 if abs(code) >= 999 else 1.5) and distance > 0.2 * abs(code)
+
+
+def real_part(values: NDArray[Any], name: str, notes: list[str]) -> NDArray[Any]:
+    """Complex values whose imaginary parts are only rounding errors, as a Fourier transform leaves them."""
+    if values.dtype.kind != "c":
+        return values
+    real, imaginary = (
+        np.fmax.reduce(np.abs(part), axis=None, initial=0) for part in (values.real, values.imag)
+    )
+    if imaginary > 1e-6 * real:
+        raise InputError(f"{name} is complex. Give its real and imaginary parts as separate variables.")
+    notes.append(f"{name} has imaginary parts of {imaginary:.1g} at most, so its real part is read.")
+    return values.real

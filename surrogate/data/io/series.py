@@ -40,6 +40,7 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | int | None = None
+    timezone: str | None = None
     known: Layout | None = None
     """A trained model's layout, which settles what a short file leaves open."""
     subdaily: bool = False
@@ -51,6 +52,16 @@ class Options:
         if self.known is None:
             return set()
         return {folded(name) for name in (*self.known.fields, *self.known.axes.get("site", ()))}
+
+    @property
+    def requested(self) -> set[str]:
+        """The names that the user or a trained model calls variables or inputs."""
+        return {folded(name) for name in (*self.variables, *self.inputs)} | self.known_names
+
+    @property
+    def by_position(self) -> bool:
+        """Whether a trained model's variables were only numbered, so that names would not match them."""
+        return self.known is not None and all(re.fullmatch(r"x\d+", name) for name in self.known.fields)
 
     @property
     def gridded(self) -> bool:
@@ -92,6 +103,8 @@ class RawSeries:
     unnamed: bool = False
     """Whether the fields were only numbered, for want of names."""
     on_disk: bool = False
+    zone: str = ""
+    """The user's time zone, where the times are in UTC."""
 
 
 def folded(name: object) -> str:

@@ -1,22 +1,26 @@
-"""CF's ``valid_range``, ``valid_min`` and ``valid_max``, which mark missing values and which xarray ignores."""
+"""The marks of missing values that xarray ignores: CF's valid range, and NetCDF's default fill values."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from surrogate.data.lazy import Range, Stacked, blocks
+from surrogate.data.lazy import Stacked, Validity, blocks
 
 _FEW_CODES = 10
 _FEW_SHARE = 0.01
 
 
-def valid_range(array: xr.DataArray, time: str, source: str, notes: list[str]) -> Range | None:
-    """The declared range, in the decoded units, if it leaves values out and is to be believed."""
+def validity(array: xr.DataArray, time: str, source: str, notes: list[str]) -> Validity | None:
+    """In the decoded units: the default fill, and the declared range if it is to be believed."""
+    filled = _default_fill(array)
     if (declared := _declared(array)) is None:
-        return None
+        return filled
     low, high = declared
-    values = Stacked([array.variable], [[time, *(dim for dim in array.dims if dim != time)]], source)
+    values = Stacked(
+        [array.variable], [[time, *(dim for dim in array.dims if dim != time)]], source, [filled]
+    )
     outside, seen, codes = 0, 0, set[float]()
     for rows in blocks(*values.shape):
         block = values[rows]
@@ -24,30 +28,51 @@ def valid_range(array: xr.DataArray, time: str, source: str, notes: list[str]) -
         outside, seen = outside + len(beyond), seen + int((~np.isnan(block)).sum())
         codes.update(np.unique(beyond)[: _FEW_CODES + 1].tolist())
     if not outside:
-        return None
+        return filled
     found = f"{outside} value(s) of {array.name} lie outside its valid range, {low:.5g} to {high:.5g}"
     # Attributes outlive arithmetic, so anomalies and converted units often carry the range of the original.
     if len(codes) > _FEW_CODES and outside > _FEW_SHARE * seen:
         notes.append(f"{found}. They are too many and too varied to be faults, and were kept.")
-        return None
+        return filled
     notes.append(f"{found}, and count as missing (data.missing=false keeps them).")
-    return declared
+    return replace(filled or Validity(), low=low, high=high)
 
 
-def _declared(array: xr.DataArray) -> Range | None:
+def _packing(array: xr.DataArray) -> tuple[float, float]:
+    scale, offset = array.encoding.get("scale_factor", 1), array.encoding.get("add_offset", 0)
+    return float(np.ravel(scale)[0]), float(np.ravel(offset)[0])
+
+
+def _default_fill(array: xr.DataArray) -> Validity | None:
+    """What NetCDF stores where nothing was written, for a variable of a file that declares no fill value."""
+    encoding, (scale, offset) = array.encoding, _packing(array)
+    if "source" not in encoding or "_FillValue" in encoding or "_Unsigned" in encoding:
+        return None
+    import netCDF4
+
+    stored = np.dtype(encoding.get("dtype", array.dtype))
+    # Plain bytes, as of an image, use all their values.
+    if stored.kind not in "iuf" or (stored.itemsize == 1 and "scale_factor" not in encoding):
+        return None
+    fill = float(netCDF4.default_fillvals[stored.str[1:]]) * scale + offset
+    return Validity(fill=fill, tolerance=max(0.4 * abs(scale), 2e-7 * abs(fill) * (stored.itemsize > 2)))
+
+
+def _declared(array: xr.DataArray) -> tuple[float, float] | None:
     attrs, encoding = array.attrs, array.encoding
     given: Any = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
     if np.shape(given) != (2,):
         return None
-    scale = float(np.ravel(encoding.get("scale_factor", 1))[0])
-    offset = float(np.ravel(encoding.get("add_offset", 0))[0])
+    scale, offset = _packing(array)
+    unsigned = str(encoding.get("_Unsigned")).lower() == "true"
     ends = []
     for end, side in zip(given, (-1, 1), strict=True):
         if (kind := np.asarray(end).dtype.kind) not in "iuf":
             ends.append(side * np.inf)
         # CF wants the range in the packed type. Reanalyses often give it unpacked, as floats beside integers.
         elif (kind == "f") == (np.dtype(encoding.get("dtype", array.dtype)).kind == "f"):
-            ends.append(float(end) * scale + offset)
+            wrapped = 256 ** np.dtype(encoding["dtype"]).itemsize if unsigned and end < 0 else 0
+            ends.append((float(end) + wrapped) * scale + offset)
         else:
             ends.append(float(end))
     if np.isinf(ends).all() or not ends[0] < ends[1]:

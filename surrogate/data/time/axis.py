@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from surrogate.data.io.limits import MAX_ROWS
 from surrogate.data.observations import Observations
 from surrogate.data.time import calendars
-from surrogate.data.time.calendars import SECONDS, advance, elapsed, is_dated, show
+from surrogate.data.time.calendars import BUSINESS_DAY, SECONDS, advance, elapsed, is_dated, show
+from surrogate.data.time.zones import may_be_clock_change
 from surrogate.errors import InputError
 
 Period = bool | float | str
@@ -46,6 +47,11 @@ def time_axis(
     resolution = _resolution(times)
     times = times.astype(float) if times.dtype.kind == "f" else times
     for row in inner[times[inner] == times[inner - 1]][:1]:
+        if may_be_clock_change(times[row]) and _is_one_hour(times, inner, row):
+            raise InputError(
+                f"{place(order[row])}: time {show(times[row])} comes twice, as when daylight saving ends. "
+                "Name the zone, such as data.timezone=Europe/Berlin. If that is not why, remove one row."
+            )
         raise InputError(
             f"{place(order[row])}: time {show(times[row])} comes twice. Remove one row, or name the column "
             "that tells the series apart with data.series=..., the variables with data.long=..., "
@@ -54,11 +60,22 @@ def time_axis(
     if is_dated(times) and not unit:
         asked = calendars.split_duration(dt, "dt")[1] if isinstance(dt, str) else ""
         unit = asked if asked and asked not in calendars.MONTHS else _infer_unit(times, inner)
+        if unit == "day" and not asked and _skips_weekends(times, inner):
+            unit = BUSINESS_DAY
+            notes.append(
+                "No date is on a weekend, so the step is a business day; data.dt=1day counts all days."
+            )
+    if unit == BUSINESS_DAY and is_dated(times):
+        for row in np.flatnonzero(~np.is_busday(times.astype("M8[D]")))[:1]:
+            raise InputError(
+                f"{place(order[row])}: {show(times[row])} is on a weekend, but the model steps in business "
+                "days. Remove such rows, or train with data.dt=1day."
+            )
     spans = elapsed(times[inner - 1], times[inner], unit)
     for row in inner[spans == 0][:1]:
         raise InputError(
-            f"{place(order[row])}: {show(times[row])} is the second time in its month, but the model steps "
-            f"in {unit}s. Give it one row a {unit}."
+            f"{place(order[row])}: {show(times[row])} is the second time in its "
+            f"{'day' if unit == BUSINESS_DAY else 'month'}, but the model steps in {unit}s. Give it one row a {unit}."
         )
     step = _reference_step(spans, resolution, unit) if dt is None else calendars.duration(dt, unit, "dt")
     gaps = np.zeros(len(times))
@@ -98,6 +115,7 @@ def seasonal_inputs(
     t is the absolute time, so the phase does not depend on where a file starts.
     """
     columns, names = [], []
+    time_unit = "day" if time_unit == BUSINESS_DAY else time_unit  # Seasons go on over the weekend.
     for period in periods(season):
         if period == "year" and not time_unit:
             raise InputError(
@@ -143,6 +161,21 @@ def _infer_unit(dates: NDArray[Any], inner: NDArray[np.intp]) -> str:
         if months.all() and max(np.abs(days[inner] - days[inner - 1]).max(), np.ptp(days[inner]) - 2) <= 3:
             return "month" if (months % 12).any() else "year"
     return calendars.unit_within(typical)
+
+
+def _skips_weekends(dates: NDArray[Any], inner: NDArray[np.intp]) -> bool:
+    """Whether daily dates fill most weekdays of three weeks or more, and no Saturday or Sunday."""
+    if dates.dtype.kind != "M" or len(inner) < 14 or not np.is_busday(dates.astype("M8[D]")).all():
+        return False
+    business, days = (elapsed(dates[inner - 1], dates[inner], unit) for unit in (BUSINESS_DAY, "day"))
+    return bool(business.all() and np.mean(business == 1) > 0.6 and (days - business > 1.5).sum() >= 2)
+
+
+def _is_one_hour(times: NDArray[Any], inner: NDArray[np.intp], row: int) -> bool:
+    """Whether times within a day repeat for an hour at most, from this row on."""
+    gaps = elapsed(times[inner - 1], times[inner], "hour")
+    later = elapsed(times[[row]], times[inner[gaps == 0]], "hour")
+    return bool(0 < np.median(gaps) <= 1 and not ((later > 1) & (later < 2000)).any())
 
 
 def _resolution(times: NDArray[Any]) -> float:

@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 from surrogate.errors import InputError
 
 SECONDS = {"year": 31_556_952, "month": 2_629_746, "day": 86_400, "hour": 3600, "minute": 60, "second": 1}
+BUSINESS_DAY = "business day"
+"""Monday to Friday, with one step from a Friday to the next Monday."""
+SECONDS[BUSINESS_DAY] = SECONDS["day"] * 7 // 5
 MONTHS = {"year": 12, "month": 1}
 _SPELLINGS = {
     "year": "y yr yrs a",
@@ -81,6 +84,8 @@ def elapsed(earlier: NDArray[Any], later: NDArray[Any], unit: str) -> NDArray[np
         return (later - earlier).astype(float)
     if unit in MONTHS:
         return (month_numbers(later) - month_numbers(earlier)) / MONTHS[unit]
+    if unit == BUSINESS_DAY:
+        return np.busday_count(earlier.astype("M8[D]"), later.astype("M8[D]")).astype(float)
     return (later - earlier).astype("m8[us]") / np.timedelta64(SECONDS[unit], "s")
 
 
@@ -109,6 +114,10 @@ def advance(times: NDArray[Any], amounts: NDArray[Any], unit: str) -> NDArray[An
         months = np.floor(amounts * MONTHS[unit] + 1e-9).astype(np.int64)
         times, amounts = _add_months(times, months), (amounts * MONTHS[unit] - months).round(9)
         unit = "month"
+    if unit == BUSINESS_DAY:
+        whole_days, days = np.floor(amounts + 1e-9), times.astype("M8[D]")
+        times = np.busday_offset(days, whole_days.astype(np.int64), roll="backward") + (times - days)
+        amounts, unit = (amounts - whole_days).round(9), "day"
     shift = np.round(amounts * SECONDS[unit] * 1e6).astype("m8[us]")
     return times + (shift if times.dtype.kind == "M" else shift.astype(datetime.timedelta))
 

@@ -34,7 +34,7 @@ def is_index(column: Column) -> bool:
         return True
     counts = len(numbers) > 4 and (np.diff(numbers) == 1).all() and numbers[0] in (0, 1)
     years = len(numbers) > 11 and 1600 < numbers[0] < numbers[-1] < 2300
-    return bool(counts or ((years or stem(column.name) in ("t", "step")) and _is_regular(numbers)))
+    return bool(counts or ((years or stem(column.name) in ("t", "step")) and is_regular(numbers)))
 
 
 def find_time(
@@ -65,7 +65,7 @@ def find_time(
         name = stem(column.name)
         hinted = AGE.fullmatch(name) or _COUNTER.fullmatch(name) or name in PART_OF
         ambiguous = name in ("min", "mm", "period") or column.name == "T"
-        if hinted and (_is_regular if ambiguous else _is_time_like)(column.numbers):
+        if hinted and (is_regular if ambiguous else _is_time_like)(column.numbers):
             return [column]
     if not numeric or numeric[0] not in leading:
         return []
@@ -98,7 +98,7 @@ def _named_parts(columns: list[Column]) -> list[Column]:
     return parts
 
 
-def _is_regular(numbers: NDArray[np.float64]) -> bool:
+def is_regular(numbers: NDArray[np.float64]) -> bool:
     """Whether the numbers, in any order, are those of an evenly stepped record that lacks few rows."""
     gaps = np.diff(np.sort(numbers))
     if len(gaps) < 2 or np.isnan(gaps).any() or gaps.min() <= 0:
@@ -118,7 +118,7 @@ def _rises(numbers: NDArray[np.float64]) -> bool:
 def _is_time_like(numbers: NDArray[np.float64]) -> bool:
     """Whether the numbers rise like the times of one series, or of several."""
     steps = np.diff(numbers[~np.isnan(numbers)])
-    if len(numbers) == 1 or _is_regular(numbers) or (steps <= 0).all() and steps.any():
+    if len(numbers) == 1 or is_regular(numbers) or (steps <= 0).all() and steps.any():
         return True
     falls, known = steps[steps < 0], numbers[~np.isnan(numbers)]
     if len(falls) and (known[1:][steps < 0] == known[0]).all() and known[0] == known.min():
@@ -150,7 +150,7 @@ def _unnamed_time(numeric: list[Column], has_header: bool, source: str, notes: l
     ticks = (
         len(steps) > 8 and np.median(steps) > 0 and np.mean(np.isclose(steps, np.median(steps), atol=0)) > 0.8
     )
-    chosen = [first] if ticks or _is_regular(values) else [] if has_header else _unnamed_parts(numeric)
+    chosen = [first] if ticks or is_regular(values) else [] if has_header else _unnamed_parts(numeric)
     if not chosen and not np.isnan(values).any():
         packed = dates.unpack_digits(values, False, Origin(source), [])
         counter = not (values % 1).any() and 1000 <= values.min() <= values.max() <= 2300

@@ -54,7 +54,7 @@ def looks_like_time(text: str) -> bool:
 def parse_dates(
     cells: NDArray[Any], name: str, origin: Origin, options: Options, notes: list[str]
 ) -> NDArray[Any]:
-    """datetime64 or cftime dates; or timedelta64, if the cells are only times of day."""
+    """datetime64 or cftime dates; or timedelta64, if the cells are only times of day. Zones are left aside."""
     if cells.dtype.kind in "Mm":
         return cells.astype(f"{cells.dtype.kind}8[us]")
     if all(isinstance(cell, cftime.datetime) for cell in cells):
@@ -71,16 +71,23 @@ def parse_dates(
                 f"{origin.at(row)}: {str(cells[row])[:60]!r} in column {name} is not a date. Write it like "
                 "2020-01-31 12:00, or name another column with data.time=..."
             )
-    parts, seconds, offsets = zip(*(one for one in found if one), strict=True)
+    parts, seconds = zip(*(one for one in found if one), strict=True)
     time_of_day = as_timedelta(np.array(seconds))
     if parts[0] is None:
         return time_of_day
-    days = _ordered(parts, cells, origin, options.date_order, notes)
-    # Daily and monthly stamps are local days, whatever the zone.
-    if any(offsets) and (options.subdaily or np.ptp(seconds) > 0):
-        notes.append("The offsets of time zones and summer time were taken off the times.")
-        time_of_day = time_of_day - as_timedelta(np.array(offsets))
-    return later(days, time_of_day)
+    return later(_ordered(parts, cells, origin, options.date_order, notes), time_of_day)
+
+
+def written_zones(cells: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """Each cell's offset from UTC in seconds, NaN if it has none, and whether it names a summer time."""
+    offsets, summer = np.full(len(cells), np.nan), np.zeros(len(cells), dtype=bool)
+    for row, cell in enumerate(cells if cells.dtype.kind == "O" else ()):
+        if not _ISO.fullmatch(text := str(cell)) and (clock := _CLOCK.search(text.strip().lower())):
+            zone, sign, hours, minutes = clock.groups()[4:]
+            summer[row] = zone in _SUMMER_ZONES
+            if sign or zone in ("z", "utc", "gmt"):
+                offsets[row] = (3600 * int(hours or 0) + 60 * int(minutes or 0)) * (-1 if sign == "-" else 1)
+    return offsets, summer
 
 
 def as_timedelta(seconds: NDArray[Any]) -> NDArray[Any]:
@@ -149,31 +156,28 @@ def unpack_digits(numbers: NDArray[Any], named_date: bool, origin: Origin, notes
     return None
 
 
-def _split(text: str) -> tuple[Parts | None, float, float] | None:
-    """The date's parts, the seconds since midnight and the zone's offset; None if the text is no time."""
+def _split(text: str) -> tuple[Parts | None, float] | None:
+    """The date's parts and the seconds since midnight; None if the text is no time."""
     text = _WEEKDAY.sub("", text.strip().lower())
-    seconds = offset = 0.0
+    seconds = 0.0
     if clock := _CLOCK.search(text):
-        hour, minute, second, half, zone, sign, zone_hours, zone_minutes = clock.groups()
+        hour, minute, second, half = clock.groups()[:4]
         hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
         seconds = 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", "."))
-        offset = (3600 * int(zone_hours) + 60 * int(zone_minutes or 0)) * int(f"{sign}1") if sign else 0
-        # Only the change matters: the times stay local standard ones.
-        offset += 3600 * (zone in _SUMMER_ZONES)
         text = text[: clock.start()]
         if int(minute) > 59 or (text and hours > 24):
             return None
         if not text:
-            return None, seconds, offset
+            return None, seconds
     elif hourly := re.fullmatch(r"(\d{4}-\d\d-\d\d)[t ](\d\d)z?", text):
         text, seconds = hourly[1], 3600 * int(hourly[2])
     if match := _COMPACT.fullmatch(text):
         seconds += sum(
             int(part or 0) * size for part, size in zip(match.groups()[3:], (3600, 60, 1), strict=True)
         )
-        return (int(match[1]), int(match[2]), int(match[3]), "ymd"), seconds, offset
+        return (int(match[1]), int(match[2]), int(match[3]), "ymd"), seconds
     parts = _date_parts(text)
-    return parts and (parts, seconds, offset)
+    return parts and (parts, seconds)
 
 
 def _date_parts(text: str) -> Parts | None:

@@ -1,6 +1,8 @@
 """Which dimension of a labelled array is the time, and the times along it."""
 
+import re
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import cftime
@@ -10,9 +12,10 @@ from numpy.typing import NDArray
 
 from surrogate.data.io.series import Options, Origin, listed, pick, stem
 from surrogate.data.io.tables.numbers import parse_columns
-from surrogate.data.time import calendars
-from surrogate.data.time.columns import is_time_name
-from surrogate.data.time.timestamps import Times, read_times
+from surrogate.data.time import calendars, zones
+from surrogate.data.time.columns import is_regular, is_time_name
+from surrogate.data.time.timestamps import read_times
+from surrogate.data.time.zones import Times
 from surrogate.errors import InputError
 
 
@@ -62,7 +65,11 @@ def is_time(array: xr.DataArray) -> int:
         array.dtype.kind == "O" and array.size > 0 and isinstance(array.values.flat[0], cftime.datetime)
     )
     marked = str(attrs.get("axis", "")).upper() == "T" or attrs.get("standard_name") == "time"
-    named = _is_time_word(str(array.name)) and (array.name != "t" or array.name in array.coords)
+    named = _is_time_word(str(array.name))
+    if named and stem(array.name) == "t" and array.name not in array.coords:  # More often a temperature.
+        named = (
+            array.name != "t" and array.ndim == 1 and array.dtype.kind in "iuf" and is_regular(array.values)
+        )
     return 2 * dated + 2 * marked + named + (stem(array.name) == "time") if dated or marked or named else 0
 
 
@@ -79,24 +86,34 @@ def decode_times(array: xr.DataArray, origin: Origin, options: Options, notes: l
         raise InputError(
             f"{origin.at(row)}: {array.name} is missing. The file may be truncated; drop that row."
         )
-    unit, since, start = units.partition(" since ")
-    if since and values.dtype.kind in "iuf":
+    if values.dtype.kind in "iuf" and (" since " in units or " as %Y%m" in units):
         try:
-            return Times(_cf_dates(values, unit, start, str(array.attrs.get("calendar", "standard")).lower()))
+            decoded = _cf_dates(values, units, str(array.attrs.get("calendar", "standard")).lower())
         except (ValueError, OverflowError):
             notes.append(f"The time units '{units}' give no dates, so the times stay numbers.")
+        else:
+            column = parse_columns([column.name], [decoded], Options())[0]
+    # CF's reference date may state its zone, and the decoded times are then in UTC.
+    stated = options.timezone and re.search(r":\d\d[\d.]*\s*(Z|UTC|GMT|[-+]\d[\d:]*)$", units.strip())
+    zone = str(array.attrs.get(zones.LOCAL_ZONE, "UTC" if stated else ""))
+    column.units, column.zone = units, zone if zones.is_zone(zone) else ""
     times = read_times([column], origin, options, notes)
-    return (
-        times
-        if calendars.is_dated(times.values)
-        else Times(times.values, calendars.unit_named(unit) or times.unit)
+    if calendars.is_dated(times.values):
+        return times
+    return replace(
+        times, unit=calendars.unit_named(re.split(r" since | before | BP", units)[0]) or times.unit
     )
 
 
-def _cf_dates(values: NDArray[Any], unit: str, start: str, calendar: str) -> NDArray[Any]:
+def _cf_dates(values: NDArray[Any], units: str, calendar: str) -> NDArray[Any]:
     """CF times as dates, including the months and years that CF leaves undefined."""
-    coarse = calendars.unit_named(unit) in calendars.MONTHS
     calendar = {"360": "360_day", "365": "noleap"}.get(calendar, calendar)
+    unit, _, start = units.partition(" since ")
+    if not start:
+        values, unit, start = _from_absolute(values, units, calendar)
+    coarse = calendars.unit_named(unit) in calendars.MONTHS
+    if values.dtype == np.float32 and not coarse and calendars.unit_named(unit):
+        values, unit = _round_seconds(values, calendars.SECONDS[calendars.unit_named(unit)]), "seconds"
     attrs = {"units": f"{'days' if coarse else unit.lower()} since {start}", "calendar": calendar}
     with warnings.catch_warnings(action="ignore"):
         numbers = (
@@ -113,3 +130,23 @@ def _cf_dates(values: NDArray[Any], unit: str, start: str, calendar: str) -> NDA
     return calendars.advance(
         dates, np.where(np.abs(months - months.round()) < 0.02, months.round(), months), "month"
     )
+
+
+def _from_absolute(values: NDArray[Any], units: str, calendar: str) -> tuple[NDArray[Any], str, str]:
+    """CDO's ``day as %Y%m%d.%f`` and ``month as %Y%m.%f``, as numbers of a unit since a date."""
+    whole, fraction = np.divmod(values.astype(float), 1)
+    if "%d" not in units:
+        return 12 * (whole // 100 - 1970) + whole % 100 - 1 + fraction, "months", "1970-01-01"
+    days = [cftime.datetime(n // 10000, n // 100 % 100, n % 100, calendar=calendar) for n in map(int, whole)]
+    seconds = cftime.date2num(days, "seconds since 1970-01-01", calendar)
+    return seconds + np.round(86400 * fraction), "seconds", "1970-01-01"
+
+
+def _round_seconds(values: NDArray[Any], unit: int) -> NDArray[np.float64]:
+    """Single-precision times in seconds: whole hours or minutes, if only rounding keeps them from being so."""
+    seconds, spacing = unit * values.astype(float), unit * float(np.spacing(np.abs(values).max()))
+    for size in (3600, 1800, 900, 600, 300, 60, 1):
+        rounded = size * np.round(seconds / size)
+        if size > 1.5 * spacing and np.abs(rounded - seconds).max() <= 0.51 * spacing:
+            return rounded
+    return seconds

@@ -1,7 +1,6 @@
 """The times that one column of a table gives, or several together."""
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,9 @@ from numpy.typing import NDArray
 
 from surrogate.data.io.series import Options, Origin, folded, stem
 from surrogate.data.io.tables.numbers import Column
-from surrogate.data.time import dates
+from surrogate.data.time import dates, zones
 from surrogate.data.time.calendars import SECONDS, unit_named, unit_within
+from surrogate.data.time.zones import Times
 from surrogate.errors import InputError
 
 _PARTS = {
@@ -24,16 +24,24 @@ _PARTS = {
 }
 PART_OF = {name: part for part, names in reversed(_PARTS.items()) for name in names.split()}
 AGE = re.compile(r"age(ka|kyr|yr|ma)?(bp)?|(cal)?(year|yr|ka|kyr)s?bp")
-
-
-@dataclass
-class Times:
-    values: NDArray[Any]
-    unit: str = ""
+_BEFORE_PRESENT = re.compile(r"(\b|_)(bp|b2k|before (present|\d{4}))\b")
 
 
 def read_times(columns: list[Column], origin: Origin, options: Options, notes: list[str]) -> Times:
     """The times in one column, or in several that run from the year or the date down to the second."""
+    times = _as_written(columns, origin, options, notes)
+    if times.values.dtype.kind != "M" or (len(columns) > 1 and not options.timezone):
+        return times
+    if len(columns) == 1 and columns[0].zone:
+        return zones.from_utc(times.values, columns[0].zone, options)
+    offsets, summer = dates.written_zones(columns[-1].cells)
+    # A name gives no offset: among GMT and BST, or EST and EDT, only the change is known.
+    if summer.any() and np.isnan(offsets).any() or np.isnan(offsets).all():
+        return zones.from_local(times.values, origin, options, notes, summer if summer.any() else None)
+    return zones.from_offsets(times.values, np.nan_to_num(offsets), options, notes)
+
+
+def _as_written(columns: list[Column], origin: Origin, options: Options, notes: list[str]) -> Times:
     first, *rest = columns
     if not rest:
         return _single(first, origin, options, notes)
@@ -92,9 +100,10 @@ def _single(column: Column, origin: Origin, options: Options, notes: list[str]) 
     for row in np.flatnonzero(np.isinf(numbers))[:1]:
         raise InputError(f"{origin.at(row)}: the time is infinite. Correct or remove the row.")
     named_date = bool(re.search("date|datum|fecha|yymm", name))
-    if (unpacked := dates.unpack_digits(numbers, named_date, origin, notes)) is not None:
+    backwards = AGE.fullmatch(name) or _BEFORE_PRESENT.search(folded(f"{column.name} {column.units}"))
+    if not backwards and (unpacked := dates.unpack_digits(numbers, named_date, origin, notes)) is not None:
         return Times(unpacked)
-    if AGE.fullmatch(name):
+    if backwards:
         notes.append(f"{column.name} counts backwards, so the time is its negative.")
         numbers = -numbers
     words = re.findall(r"[a-z]+", folded(column.name))

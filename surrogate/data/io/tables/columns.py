@@ -1,6 +1,7 @@
 """What the columns of a table mean: time, series, labels, inputs and variables."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,32 +22,13 @@ from surrogate.data.io.series import (
 from surrogate.data.io.tables.headers import Table
 from surrogate.data.io.tables.long import find_labels, labels_of, names_series, pivot
 from surrogate.data.io.tables.numbers import Column, parse_columns
+from surrogate.data.io.tables.paired import stack_pairs
 from surrogate.data.layout import Layout
 from surrogate.data.time.columns import find_time, is_index
 from surrogate.data.time.dates import MONTH_NUMBERS, looks_like_time
 from surrogate.data.time.timestamps import read_times
 from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
-
-
-def frame_to_table(frame: pd.DataFrame, source: str, options: Options) -> Table:
-    """A DataFrame's columns, led by its index unless that only counts the rows."""
-    names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
-    if unnamed := list(frame.columns) == list(range(frame.shape[1])):
-        names = [f"x{name}" for name in names]
-    columns = [frame.iloc[:, i] for i in range(frame.shape[1])]
-    for level in reversed(range(frame.index.nlevels)):
-        index = frame.index.get_level_values(level)
-        if index.name is not None or index.dtype.kind not in "iu":
-            default = "time" if index.dtype.kind in "fMm" and "time" not in names else "index"
-            names.insert(0, default if index.name is None or index.name in names else str(index.name))
-            columns.insert(0, index.to_series())
-        elif not index.equals(pd.RangeIndex(len(index))) and index.is_unique:
-            names.insert(0, "index")
-            columns.insert(0, index.to_series())
-    header = None if unnamed and len(names) == frame.shape[1] else names
-    cells = [_cells(column, options.subdaily) for column in columns]
-    return Table(Origin(source, np.arange(len(frame)), "row"), header, cells)
 
 
 @np.errstate(invalid="ignore", over="ignore")  # Infinite cells are refused later, with their line.
@@ -58,14 +40,20 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[RawSeri
         raise InputError(f"{source} is empty: it has no rows of data.")
     names = table.names or [f"x{i}" for i in range(len(table.columns))]
     parsed = parse_columns(names, table.columns, options, table.semicolons)
-    columns = _by_name([column for column in parsed if column.name or not column.empty.all()], source)
+    parsed = [column for column in parsed if column.name or not column.empty.all()]
+    for column in parsed:
+        column.units, column.zone = table.units.get(column.name, ""), table.zones.get(column.name, "")
+    if stacked := stack_pairs(parsed, origin, options, notes):
+        parsed, origin = stacked
+        options = replace(options, time=(parsed[0].name,), long=(parsed[1].name,))
+    columns = _by_name(parsed, source)
 
     def named(wanted: Any, key: str) -> list[Column]:
         return [columns[name] for name in pick(wanted, list(columns), key, source)]
 
     series = named([options.series], "series") if options.series is not None else []
     labels = named(options.long, "long")
-    asked = {folded(name) for name in (*options.variables, *options.inputs)} | options.known_names
+    asked = options.requested
     requested = [column for column in columns.values() if folded(column.name) in asked]
     if options.time is None:
         free = [column for column in columns.values() if column not in series + labels]
@@ -93,7 +81,7 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[RawSeri
     groups = labels_of(series[0], origin) if series else np.full(len(next(iter(columns.values())).cells), "")
     if times is None and labels:
         raise InputError(f"{source} is a long table, so it needs a time column. Name it with data.time=...")
-    if times is not None and (labels := labels or find_labels(rest, times, groups, notes)):
+    if times is not None and (labels := labels or find_labels(rest, times, groups, asked, notes)):
         rest = [column for column in rest if column not in labels]
         rest, times, groups, origin = pivot(rest, labels, times, groups, origin, notes)
 
@@ -114,7 +102,8 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[RawSeri
         )
     values = np.column_stack([wide[name].checked(origin) for name in variables])
     forcings = {name: wide[name].checked(origin) for name in inputs}
-    layout = _layout(variables, table.units, options, source)
+    units = {name: wide[name].units or table.units.get(name, "") for name in variables + inputs}
+    layout = _layout(variables, units, options, source)
     return [
         RawSeries(
             origin.take(rows),
@@ -125,20 +114,10 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[RawSeri
             {name: forcing[rows] for name, forcing in forcings.items()},
             str(label),
             unnamed=table.names is None and not labels,
+            zone=times.zone if times else "",
         )
         for label, rows in pd.Series(groups).groupby(groups, sort=False).indices.items()
     ]
-
-
-def _cells(column: pd.Series, subdaily: bool) -> NDArray[Any]:
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
-    if isinstance(column.dtype, pd.DatetimeTZDtype):
-        local = column.dt.tz_localize(None)
-        column = local if local.dt.time.nunique() == 1 and not subdaily else column.dt.tz_convert(None)
-    if column.dtype.kind == "c":
-        raise InputError(f"{column.name} is complex. Give its real and imaginary parts as two columns.")
-    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.to_numpy(dtype=object)
 
 
 def _times_as_rows(table: Table, options: Options, notes: list[str]) -> Table:
@@ -206,7 +185,7 @@ def _default_variables(columns: list[Column], wanted: set[str], notes: list[str]
 
 def _layout(variables: list[str], units: dict[str, str], options: Options, source: str) -> Layout:
     if not options.gridded:
-        attributes = {name: {"units": units[name]} for name in variables if units.get(name)}
+        attributes = {name: {"units": unit} for name, unit in units.items() if unit}
         return Layout(tuple(variables), attributes=attributes)
     grid = Grid((len(variables),), periodic_axes(options, ["site"], source))
     return Layout((UNNAMED_FIELD,), grid, {"site": variables})

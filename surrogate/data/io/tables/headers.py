@@ -25,6 +25,7 @@ _UNIT = re.compile(
     re.I,
 )
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|avg|min|max|median|std|count|end)\W*", re.I)
+_REMARK = re.compile(r"\.(?:\s|$)|(?:^|\s)(?:--|[#;!])")
 _HEAD_ROWS = 1000
 _CHUNK_CELLS = 500_000
 
@@ -37,6 +38,8 @@ class Table:
     columns: list[NDArray[Any]]
     units: dict[str, str] = field(default_factory=dict)
     semicolons: bool = False
+    zones: dict[str, str] = field(default_factory=dict)
+    """Of the columns that hold times in UTC."""
 
 
 def is_value(cell: Any) -> bool:
@@ -78,8 +81,11 @@ def find_table(
     if names and not names[0] and len(head[used - 1][1]) < width:
         notes.append(f"The names on {noun} {head[used - 1][0]} are one short, so the first column has none.")
     if names is None:
-        offers = [cells for cells in titles(head[start][0]) if _fits(cells, width)]
-        names = min(offers, key=_are_units, default=None)
+        offers = list(titles(head[start][0]))
+        names = min((cells for cells in offers if _fits(cells, width)), key=_are_units, default=None)
+        if names is None and not options.by_position:
+            offers += [cells for _, cells in head[:start][-1:]]
+            names = _names_in_prose(offers, width, numeric[-1] + 1)
         if names is None and start and len(above := _trimmed(head[start - 1][1])) > 1:
             if is_time_name(str(above[0])) and ":" not in str(above[0]) and not any(map(_is_datum, above)):
                 raise _ragged(source, head[start - 1][0], len(above), width, last=False)
@@ -115,6 +121,20 @@ def _trimmed(cells: list[Any]) -> list[Any]:
 
 def _fits(cells: list[Any], width: int) -> bool:
     return len(cells) == width and not any(map(_is_datum, cells))
+
+
+def _names_in_prose(offers: list[list[Any]], width: int, least: int) -> list[str] | None:
+    """Names that start with the time's, though a remark follows them or the last text columns have none."""
+    for cells in filter(None, offers):
+        names = []
+        for cell in map(str, cells):
+            name, *remark = _REMARK.split(cell, maxsplit=1)
+            names += [name.rstrip(",;")] * bool(name)
+            if remark:
+                break
+        if least <= len(names) <= width and is_time_name(names[0]) and _fits(names, len(names)):
+            return names + [""] * (width - len(names))
+    return None
 
 
 def _are_units(cells: list[str]) -> bool:
@@ -159,6 +179,9 @@ def _are_numeric_names(cells: list[Any], below: list[list[Any]]) -> bool:
 def _has_row_names(sample: list[list[Any]], names: list[str]) -> bool:
     """Whether the first column may go unnamed: R's row names, or a date that a space parts from its time."""
     first = [str(cells[0]) for cells in sample if cells]
+    dated = [looks_like_time(str(cell)) for cell in sample[0][:2]]
+    if is_time_name(names[0]) and dated == [True, False] and not is_value(sample[0][-1]):
+        return False  # It is the last column, of remarks, that has no name.
     if first[0] != "1" or not all(map(str.isdecimal, first)) or len(set(first)) < len(first) - 1:
         return not any(map(NUMBER.fullmatch, first))
     second = plain_floats(np.array([cells[1] for cells in sample[1:]], dtype=object))

@@ -39,6 +39,9 @@ class Column:
     """Cells that are neither empty nor a number."""
     ambiguous_row: int | None = None
     """A row whose number depends on a decimal mark that nothing settles."""
+    units: str = ""
+    zone: str = ""
+    """Of dates that are in UTC."""
 
     @property
     def empty(self) -> NDArray[np.bool_]:

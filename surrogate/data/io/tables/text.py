@@ -78,7 +78,7 @@ def decode(content: bytes, source: str, encoding: str | None, notes: list[str]) 
     if re.search(r"[\x00-\x08\x0e-\x19]", text):
         raise InputError(
             f"{source} is damaged, or is not a text table or any other format that can be read: "
-            "xlsx, NetCDF, Zarr, .npy, .npz, .mat."
+            "xlsx, Parquet, NetCDF, Zarr, .npy, .npz, .mat."
         )
     return text
 

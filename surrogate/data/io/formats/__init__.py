@@ -1,0 +1,1 @@
+"""Binary formats, each opened by its usual library."""

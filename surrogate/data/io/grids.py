@@ -1,0 +1,176 @@
+"""Which dimensions of labelled arrays are the axes of a grid, their coordinates, and whether they are periodic."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from surrogate.data.io.series import Options, listed, periodic_axes, stem
+from surrogate.data.lazy import blocks, masked
+from surrogate.dynamics.grid import Grid
+from surrogate.errors import InputError
+
+SPATIAL = re.compile(
+    r"n?[xyz][ctuh]?|[ij]|[rn]?(lon|lat)s?|(grid)?(longitude|latitude)|sites?|space|rows?|col(umn)?s?|depth"
+    r"|p?lev(el)?|height|easting|northing|southnorth|westeast|(xi|eta)rho"
+)
+_GEOGRAPHIC = re.compile(r"\b(?:nav|geo|grid|[cgnrtuvx])?(lon|lat)(g?itude|g|s|rho|[ctuv])?\b")
+_LABELLED = re.compile(
+    r"n?(variable|var|station|stn|component|channel|feature|sensor|species|mode|field)s?(id)?"
+)
+
+
+def grid_axes(dataset: xr.Dataset, others: dict[str, list[str]], source: str, options: Options) -> list[str]:
+    if "none" in options.grid:
+        return []
+    found = {name: [dim for dim in dims if _is_spatial(dataset, dim)] for name, dims in others.items()}
+    if options.gridded and not any(found.values()):
+        found = {name: [dim for dim in dims if dim != "variable"] or dims for name, dims in others.items()}
+    if len({frozenset(axes) for axes in found.values()}) > 1:
+        shapes = listed(f"{name}({', '.join(dims)})" for name, dims in others.items())
+        raise InputError(
+            f"{source}: the variables are not on one grid: {shapes}. Choose with data.variables=[...]."
+        )
+    name, axes = next(iter(found.items()))
+    if len(axes) > 2:
+        raise InputError(
+            f"{source}: {name} has {len(axes)} dimensions beside the time ({listed(axes)}), and a grid has "
+            "one or two. Select a level first, or name the dimension of trajectories with data.series=..."
+        )
+    if options.gridded and not axes:
+        raise InputError(f"{source}: {name} has no dimension to make a grid of. Set data.grid=none.")
+    return axes
+
+
+def _is_spatial(dataset: xr.Dataset, dim: str) -> bool:
+    values = dataset[dim].values
+    stations = any(_is_id(array) and array.dims == (dim,) for array in dataset.variables.values())
+    if stations or _LABELLED.fullmatch(stem(dim)) or values.dtype.kind not in "iuf":
+        return False
+    if SPATIAL.fullmatch(stem(dim)) or str(dataset[dim].attrs.get("axis", "")).upper() in ("X", "Y", "Z"):
+        return True
+    gaps = np.diff(values.astype(float))
+    return dim in dataset.coords and len(gaps) > 1 and bool(np.allclose(gaps, gaps[0], rtol=1e-3, atol=0))
+
+
+def make_grid(
+    fields: list[xr.DataArray], time: str, axes: list[str], source: str, options: Options, notes: list[str]
+) -> Grid | None:
+    """An axis is periodic if the user says so, if it is a global longitude, or if the fields show it."""
+    if not axes:
+        return None
+    shape = tuple(fields[0].sizes[axis] for axis in axes)
+    if options.grid:
+        return Grid(shape, periodic_axes(options, axes, source))
+    periodic = []
+    for axis in (fields[0][name] for name in axes):
+        if geographic(axis.name, axis.attrs):
+            periodic.append(_is_global(axis))
+            continue
+        samples = (_early_rows(field, time, str(axis.name), options) for field in fields[:3])
+        periodic.append(axis.size >= 8 and all(map(_joins_up, samples)))
+        if periodic[-1]:
+            notes.append(
+                f"The values run on smoothly from the last {axis.name} to the first, so that axis is periodic; "
+                "data.grid=bounded overrules this."
+            )
+    return Grid(shape, tuple(periodic))
+
+
+def geographic(name: object, attributes: Mapping[Any, Any]) -> str:
+    """Whether a coordinate is a "longitude", a "latitude", or neither."""
+    units = re.match(r"degrees?_?([en])", str(attributes.get("units", "")).lower())
+    named = _GEOGRAPHIC.search(re.sub(r"[\d_]", " ", str(name).lower()))
+    mark = units[1] if units else named[1] if named else ""
+    return {"e": "longitude", "lon": "longitude", "n": "latitude", "lat": "latitude"}.get(mark, "")
+
+
+def auxiliary_coordinates(dataset: xr.Dataset, dims: list[str]) -> dict[str, list[Any]]:
+    """The labels and positions that say where each cell along these dimensions is, in C order."""
+    found = {}
+    for name, array in dataset.variables.items():
+        placed = geographic(name, array.attrs) or (name in dataset.coords and SPATIAL.fullmatch(stem(name)))
+        if array.ndim and set(array.dims) <= set(dims) and name not in dims and (placed or _is_id(array)):
+            values = _plain(array.set_dims({dim: dataset.sizes[dim] for dim in dims}).values.ravel())
+            if _is_id(array):
+                return {
+                    "id": [f"{value:.15g}" if isinstance(value, float) else str(value) for value in values]
+                }
+            found[str(name)] = values
+    return found
+
+
+def _is_id(array: xr.Variable) -> bool:
+    return array.ndim == 1 and "cf_role" in array.attrs
+
+
+def _early_rows(field: xr.DataArray, time: str, axis: str, options: Options) -> NDArray[np.float64]:
+    """(time, ..., axis), from the first half, since the end is held out. A first state may be rough."""
+    count = field.sizes[time]
+    rows = next(blocks(max(1, count // 2), field.size // count))
+    try:
+        values = field.variable.isel({time: rows}).compute().transpose(time, ..., axis).values
+    except (OSError, RuntimeError, ValueError):  # The damage is reported when all the values are read.
+        return np.zeros((1, field.sizes[axis]))
+    return masked(values[len(values) // 10 :].astype(float), options.missing)
+
+
+def _joins_up(values: NDArray[np.float64]) -> bool:
+    """Whether the two ends of the last axis are neighbours like any others.
+
+    They must vary together, differ less than distant cells do, and show neither a jump nor a kink.
+    """
+    with warnings.catch_warnings(action="ignore"):
+        seam = np.concatenate([values[..., -4:], values[..., :4]], -1)
+        jumps, kinks = (np.nanmean(np.diff(seam, n).reshape(-1, 8 - n) ** 2, 0) for n in (1, 2))
+        distant = np.nanmean((values - np.roll(values, values.shape[-1] // 3, -1)) ** 2)
+        last, first = np.moveaxis(seam[..., 3:5] - np.nanmean(seam[..., 3:5], 0), -1, 0)
+        together = np.nanmean(first * last) > 0.5 * np.sqrt(np.nanmean(first**2) * np.nanmean(last**2))
+    smooth = jumps[3] < 2 * jumps[[2, 4]].max() and kinks[2:4].max() < 3 * kinks[[0, 1, 4, 5]].max()
+    # Equal ends are one cell written twice, or two walls.
+    return bool(len(values) >= 5 and together and smooth and 1e-6 * jumps[2] < jumps[3] < distant / 3)
+
+
+def _is_longitude(axis: xr.DataArray) -> bool:
+    return geographic(axis.name, axis.attrs) == "longitude"
+
+
+def _spacings(axis: xr.DataArray) -> NDArray[np.float64]:
+    gaps = np.diff(axis.values.astype(float))
+    return (gaps + 180) % 360 - 180 if _is_longitude(axis) else gaps
+
+
+def is_uneven(axis: xr.DataArray) -> bool:
+    """By more than a Gaussian grid or rounded coordinates are."""
+    if axis.dtype.kind not in "iuf" or axis.size < 3:
+        return False
+    gaps = _spacings(axis)
+    return bool(np.ptp(gaps) > 0.1 * np.abs(gaps).mean())
+
+
+def _is_global(axis: xr.DataArray) -> bool:
+    """Whether this is a longitude that goes round the whole circle."""
+    if not _is_longitude(axis):
+        return False
+    gaps = np.abs(_spacings(axis))
+    return bool(abs(gaps.sum() + gaps.mean() - 360) < 0.1 * gaps.mean())
+
+
+def coordinate(dataset: xr.Dataset, dim: str, on_grid: bool = False) -> list[Any]:
+    """The values or the labels along a dimension; without any, its indices."""
+    values = dataset[dim].values
+    if dim not in dataset.coords and not (on_grid and SPATIAL.fullmatch(stem(dim))):
+        texts = [v for v in dataset.variables.values() if v.dims == (dim,) and v.dtype.kind in "SUOT"]
+        texts = [text for text in texts if _is_id(text) or not SPATIAL.fullmatch(stem(dim))]
+        values = next((text.values for text in texts if len(set(text.values)) == text.size), values)
+    return _plain(values)
+
+
+def _plain(values: NDArray[Any]) -> list[Any]:
+    if values.dtype.kind in "iuf":
+        return [float(str(value)) for value in values] if values.dtype == np.float32 else values.tolist()
+    return [(v.decode(errors="replace") if isinstance(v, bytes) else str(v)).strip() for v in values]
