@@ -7,7 +7,7 @@ from rich.text import Text
 
 from surrogate.cli.runs import open_run
 from surrogate.composition import Config
-from surrogate.data.time.calendars import show
+from surrogate.data.time.zones import show_time, zone_of
 from surrogate.evaluation.forecast.dataset import forecast_table
 from surrogate.evaluation.forecast.fan_chart import draw_forecast
 from surrogate.evaluation.forecast.run import forecast_run
@@ -34,7 +34,7 @@ def forecast(config: Config, console: Console) -> None:
     times = result["time"].values
     console.print(
         f"Forecast from the observations up to {result.attrs['origin']}: {len(times)} steps, to "
-        f"{show(times[-1])}, with {result.attrs['members']} members."
+        f"{show_time(times[-1], zone_of(result))}, with {result.attrs['members']} members."
     )
     if "forecast.csv" in written:
         console.print("Mean and 90 % interval of future observations:", _preview(result), sep="\n")
@@ -47,7 +47,7 @@ def forecast(config: Config, console: Console) -> None:
 def _preview(result: xr.Dataset) -> Table:
     mean, bands = result["observed_mean"], result["observed_quantiles"].values
     leads = sorted({0, len(mean) - 1})
-    table = Table("", *(show(result["time"].values[k]) for k in leads), box=None)
+    table = Table("", *(show_time(result["time"].values[k], zone_of(result)) for k in leads), box=None)
     for i, name in enumerate(mean[mean.dims[1]].values[:12]):
         cells = (f"{mean.values[k, i]:.4g} [{bands[k, 0, i]:.4g}, {bands[k, -1, i]:.4g}]" for k in leads)
         table.add_row(Text(str(name)), *map(Text, cells))

@@ -3,7 +3,7 @@
 import shlex
 from typing import Any
 
-from surrogate.data.time.calendars import show
+from surrogate.data.time.zones import show_time
 from surrogate.dynamics.terms import Term, format_equation
 from surrogate.jobs.processes import Team
 from surrogate.jobs.terminal import invocation
@@ -40,7 +40,8 @@ def describe_choices(fitter: Fitter, team: Team) -> str:
         lines.append(f"The filter is localized, because the state is a grid of {space.size} variables.")
     if held_out := len(data.observations) - data.training_rows:
         one_series = data.observations.gaps[1:].all()
-        since = f", from {show(data.observations.times[data.training_rows])}" if one_series else ""
+        first = show_time(data.observations.times[data.training_rows], data.observations.layout.timezone)
+        since = f", from {first}" if one_series else ""
         lines.append(f"Held out: the last {held_out} rows{since}")
     if team.size > 1:
         lines.append(f"Processes: {team.size}")

@@ -10,6 +10,8 @@ from typing import Any
 
 from rich.console import Console
 
+from surrogate.data.io.conforming import conform
+from surrogate.data.observations import same_data
 from surrogate.data.summary import describe
 from surrogate.errors import DivergenceError, InputError, SurrogateError
 from surrogate.jobs.checkpoints import Checkpoints
@@ -150,7 +152,8 @@ def _leading(fitter: Fitter, machine: Machine, reader: Reader) -> Iterator[None]
 
 
 def _reader(settings: Settings, source: Any) -> Reader:
-    """A resumed run whose data are in no file of the user's has its own copy of them."""
+    """A resumed run goes on with its own copy of the data, unless the user's files hold others."""
+    already_read = replace(settings, data=replace(settings.data, reading=Section()))
     if source is None and settings.resume and settings.out and not settings.data.path:
         folder = RunFolder(settings.out)
         if not (folder / "config.yaml").exists():
@@ -159,10 +162,17 @@ def _reader(settings: Settings, source: Any) -> Reader:
                     f"There is no run in {folder.path} to go on with. Check out=, or drop resume=true."
                 )
         elif not Settings.from_config(stored_config(folder)).is_twin:
-            already_read = replace(settings, data=replace(settings.data, reading=Section()))
             return partial(prepare, already_read, folder.observations(as_read=True))
         elif (folder / "observations.nc").exists():
             return partial(prepare, settings, stored=folder.observations(as_read=True))
+    elif settings.resume and settings.out and (RunFolder(settings.out) / "observations.nc").exists():
+        # An earlier release may have read the same file otherwise, as with weekends or without a grid.
+        with suppress(InputError):
+            own, keys = RunFolder(settings.out).observations(as_read=True), settings.data.reading
+            source_now = settings.data.path if source is None else source
+            found = conform(source_now, own.layout, own.step, own.time_unit, own.input_names, **keys)
+            if same_data(own, found):
+                return partial(prepare, already_read, own)
     return partial(prepare, settings, source)
 
 

@@ -14,6 +14,7 @@ from surrogate.assimilation.filters.base import Filter
 from surrogate.data.layout import Layout
 from surrogate.data.observations import Observations
 from surrogate.data.scaling import require_positive
+from surrogate.data.time.zones import with_local_time
 from surrogate.dynamics.base import Dynamics, Frame
 from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.base import System
@@ -221,7 +222,7 @@ class FittedModel:
             named = len(observations.series_names) == series[-1] + 1
             labels = np.array(observations.series_names)[series] if named else series
             analysis.coords["series"] = "time", labels[rows]
-        return analysis
+        return with_local_time(analysis, observations.layout.timezone)
 
     def _new_filter(self, space: StateSpaceModel) -> Filter:
         return build("filter", self.blueprint.filter, size=space.size, grid=self.state_layout.grid)

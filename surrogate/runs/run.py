@@ -101,7 +101,11 @@ class StoredRun(Run):
             return Settings.from_config(stored_config(self.folder))
 
     def observations(self) -> Observations:
-        return self.folder.observations()
+        found, plan = self.folder.observations(), self.model.blueprint
+        if (found.layout.fields, found.time_unit) == (plan.observed_layout.fields, plan.time_unit):
+            return found
+        # A record too long to copy was read again, and an earlier release read it otherwise.
+        return self.read(self.settings.data.path, {}) or found
 
     def metrics(self) -> dict[str, Any]:
         return self.folder.metrics()

@@ -12,7 +12,7 @@ from torch import Tensor
 from surrogate.data.layout import Layout
 from surrogate.data.observations import Observations
 from surrogate.data.time.axis import future_times, season_of, seasonal_inputs
-from surrogate.data.time.calendars import show, show_all
+from surrogate.data.time.zones import show_local, show_time, zone_of
 from surrogate.errors import DivergenceError, InputError
 from surrogate.evaluation.forecast.ensembles import Members, in_order, quantiles
 from surrogate.model.fitted import FittedModel
@@ -47,9 +47,10 @@ def future_of(observations: Observations, origin: int, stop: int, steps: int) ->
         return Future(times, np.ones(steps), None)
     if forcings := [name for name in names if name not in seasonal]:
         if (given := stop - 1 - origin) < steps:
+            last = show_time(observations.times[origin], observations.layout.timezone)
             raise InputError(
                 f"The forecast needs {', '.join(forcings)} for {steps} steps after the last observation, at "
-                f"{show(observations.times[origin])}, and the data give {given}. Add rows that hold the "
+                f"{last}, and the data give {given}. Add rows that hold the "
                 "future inputs and leave the observations blank, and name that file with data.path=..."
                 + f" Or ask for steps={given}."
                 * (given > 0)
@@ -113,7 +114,7 @@ def forecast_table(forecast: xr.Dataset) -> pd.DataFrame:
         mean = forecast[f"{prefix}mean"]
         names = [_as_text(str(name)) for name in mean[mean.dims[1]].values]
         columns = {
-            "time": np.repeat(show_all(forecast["time"].values), len(names)),
+            "time": np.repeat(show_local(forecast["time"].values, zone_of(forecast)), len(names)),
             "variable": names * len(mean),
             "kind": kind,
             "mean": mean.values.ravel(),

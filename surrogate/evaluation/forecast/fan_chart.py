@@ -1,10 +1,11 @@
 """The picture of a forecast: a fan chart, or maps of the mean and the spread."""
 
+import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
 from surrogate.data.layout import fields_of
-from surrogate.data.time.calendars import show
+from surrogate.data.time.zones import show_time, zone_of
 from surrogate.evaluation.report.drawing import (
     BLUE,
     INK,
@@ -33,6 +34,8 @@ def _fans(figure: Figure, forecast: xr.Dataset, past: xr.DataArray) -> None:
     all_axes = panels(figure, len(seen), columns=1 if len(seen) < 4 else 2, height=1.7)
     for axes, name in zip(all_axes, seen, strict=False):
         before, band = numeric(past["time"]), bands[name].values
+        if zone := zone_of(forecast):
+            axes.xaxis_date(pd.Timestamp(0, tz=zone).tzinfo)
         axes.plot(before, seen[name], ".", color=INK, markersize=3.5, label="observed")
         axes.plot(before, seen[name], color=INK, linewidth=0.5, alpha=0.4)
         axes.plot(ahead, means[name], color=BLUE, marker="." if len(ahead) < 4 else "", label="mean")
@@ -58,6 +61,7 @@ def _maps(figure: Figure, forecast: xr.Dataset) -> None:
                 row.append((title, array.T, limits(array)))
                 continue
             for k in sorted({0, len(array) - 1}):
-                row.append((f"{title}\n{show(forecast['time'].values[k])}", array[k], limits(array)))
+                when = show_time(forecast["time"].values[k], zone_of(forecast))
+                row.append((f"{title}\n{when}", array[k], limits(array)))
         rows += [row] if len(row) == 2 else [row[:2], row[2:]]
     gallery(figure, rows)

@@ -7,7 +7,7 @@ import torch
 import xarray as xr
 
 from surrogate.data.observations import Observations
-from surrogate.data.time.calendars import show
+from surrogate.data.time.zones import show_time, with_local_time
 from surrogate.errors import InputError
 from surrogate.evaluation.forecast.continuation import continued
 from surrogate.evaluation.forecast.dataset import forecast_dataset, future_of, latest_row
@@ -49,10 +49,11 @@ def forecast_run(
 
     tracker = Tracker(fitted, record, generator)
     ensemble = Members(fitted, tracker.at(start, origin), members, generator)
-    result = forecast_dataset(fitted, ensemble, future, inputs)
-    result.attrs["origin"] = show(observations.times[origin])
+    zone = observations.layout.timezone
+    result = with_local_time(forecast_dataset(fitted, ensemble, future, inputs), zone)
+    result.attrs["origin"] = show_time(observations.times[origin], zone)
     if tracker.restarts:
-        last = show(observations.times[tracker.restarts[-1]])
+        last = show_time(observations.times[tracker.restarts[-1]], zone)
         notes.append(f"The filter diverged and started again, last at {last}.")
     if lost := result.attrs["members_lost"]:
         notes.append(f"{lost} members blew up and were replaced, so the bands may be too narrow.")
