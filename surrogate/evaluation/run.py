@@ -100,7 +100,8 @@ def _assessments(
 def _training(metrics: Results) -> Results:
     return {
         **{key: metrics.get(key) for key in ("iterations", "converged", "failure", "sigma_q", "sigma_r")},
-        **{key: metrics.get(key) or {} for key in ("parameters", "parameter_errors")},
+        **{key: metrics.get(key) or {} for key in ("parameters", "parameter_errors", "obs_errors")},
+        "notes": metrics.get("notes", []),
         "one_pass": "online" in metrics,
         "equations": [
             format_equation(left, [Term(**term) for term in terms])

@@ -70,6 +70,9 @@ def describe_result(fit: Fit) -> str:
         )
     lines += _assumptions(fit)
     lines.append(f"Model error σ_q {metrics['sigma_q']:.4g}, observation error {metrics['sigma_r']:.4g}.")
+    if len(errors := metrics.get("obs_errors", {})) > 1:
+        listed = [f"{name} {error['std']:.3g}" for name, error in errors.items()]
+        lines.append(f"Observation errors: {', '.join(listed[:12])}{', ...' * (len(listed) > 12)}.")
     if metrics.get("state_rmse") is not None:
         lines.append(f"RMSE of the reconstruction against the truth: {metrics['state_rmse']:.4g}.")
     for name, value in metrics["parameters"].items():
@@ -85,6 +88,7 @@ def describe_result(fit: Fit) -> str:
         lines.append(
             "With dynamics.integrator=euler, d/dt is the change over one step, divided by its length."
         )
+    lines += metrics["notes"]
     if fit.folder is None:
         return "\n".join(lines)
     evaluate, forecast = invocation("evaluate"), invocation("forecast")

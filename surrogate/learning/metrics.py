@@ -20,6 +20,7 @@ def metrics_of(problem: Problem, learner: Learner, posterior: Posterior | None) 
         "converged": learner.progress.converged,
         "ending": learner.progress.ending,
         "recoveries": learner.progress.recoveries,
+        "notes": [],
         "training_rows": data.training_rows,
         "parameter_count": len(Coordinates(space)),
         **model.noise_levels(),

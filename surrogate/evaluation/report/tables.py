@@ -60,7 +60,8 @@ def lyapunov(spectra: Results) -> Table:
 
 
 def obs_errors(errors: Results) -> Table:
-    rows = [[name, one["std"], "yes" if one["determined"] else "no"] for name, one in errors.items()]
+    answers = {True: "yes", False: "no", None: "not tested"}
+    rows = [[name, one["std"], answers[one["determined"]]] for name, one in errors.items()]
     return "Observation errors.", ["variable", "standard deviation", "determined by the data"], rows
 
 
