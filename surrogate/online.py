@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -55,11 +56,11 @@ class Online:
     @property
     def Q(self) -> Tensor:
         """The present estimate, in the units of the model's ``Q``."""
-        return self._latest("model_error", self._model.blueprint.state_scaling)
+        return self._latest("model_error", self._model.state_scaling)
 
     @property
     def R(self) -> Tensor:
-        return self._latest("obs_error", self._model.blueprint.observed_scaling)
+        return self._latest("obs_error", self._model.observed_scaling)
 
     @property
     def mean(self) -> Tensor:
@@ -79,10 +80,8 @@ class Online:
         the model's ``interval``; zero starts a new series, as the first update does.
         """
         gap = checked("gap", gap, Gap) if gap != 1 else 1.0
-        before = self._state()
-        rows = self._rows(
-            self._standardized(values), inputs, 0.0 if before["recursion"]["ensemble"] is None else gap
-        )
+        before, begun = self._state(), self._recursion.ensemble is not None
+        rows = self._rows(self._standardized(values), inputs, gap if begun else 0.0)
         try:
             for _ in self._recursion.run(rows):
                 pass
@@ -127,46 +126,42 @@ class Online:
     def _moments(self) -> tuple[Tensor, Tensor]:
         if self._recursion.ensemble is None:
             raise InputError("There is no estimate of the state yet. Give an observation to update() first.")
-        scaling = self._model.blueprint.state_scaling
+        scaling = self._model.state_scaling
         members = self._recursion.ensemble[0, :, : len(scaling.scale)].double()
         return scaling.restore_moments(members.mean(0), members.var(0))
 
     def _standardized(self, values: Any) -> Tensor:
-        plan = self._model.blueprint
-        size = plan.observed_layout.size
-        vector = _numbers(
-            _in_order(values, plan.observed_layout.names) if hasattr(values, "keys") else values
-        )
-        if vector.shape != (size,):
+        layout, scaling = self._model.observed_layout, self._model.observed_scaling
+        vector = _numbers(_in_order(values, layout.names) if hasattr(values, "keys") else values)
+        if vector.shape != (layout.size,):
             raise InputError(
-                f"An observation has shape ({size},), and this one has {tuple(vector.shape)}. Give one "
+                f"An observation has shape ({layout.size},), and this one has {tuple(vector.shape)}. Give one "
                 "time at a time, with NaN for what is missing."
             )
-        for entry in (vector.isinf() | (plan.observed_scaling.log & (vector <= 0))).nonzero()[:1, 0].tolist():
+        for entry in (vector.isinf() | (scaling.log & (vector <= 0))).nonzero()[:1, 0].tolist():
             problem = "is not finite" if vector[entry].isinf() else "has no logarithm"
-            raise InputError(
-                f"{plan.observed_layout.names[entry]} = {vector[entry]:g} {problem}. Pass NaN if missing."
-            )
-        return plan.observed_scaling.standardize(vector).to(self._model.like)[None, None]
+            raise InputError(f"{layout.names[entry]} = {vector[entry]:g} {problem}. Pass NaN if missing.")
+        return scaling.standardize(vector).to(self._model.like)[None, None]
 
     def _rows(self, values: Tensor, inputs: Any, gap: float) -> list[Row]:
         """Empty rows lead up to the observation, so that no step is much longer than the model's interval."""
         count, mask = max(1, math.ceil(gap - 0.25)), ~values.isnan()
-        ends: list[Tensor | None] = [self._model.ends(None, None)] * count if inputs is None else []
-        if inputs is not None:
-            now = _numbers(inputs)
-            if not now.isfinite().all():
-                raise InputError("Known inputs cannot be missing or infinite. Give a number for each.")
-            self._model.ends(now, None)  # Checks their number.
-            start = now if self._inputs is None else self._inputs
-            path = [start.lerp(now, k / count) for k in range(count + 1)]
-            ends = [
-                self._model.ends(a[None, None], b[None, None]) for a, b in zip(path, path[1:], strict=False)
-            ]
         return [
-            Row(values.nan_to_num() * (k == count), mask & (k == count), gap / count, end)
-            for k, end in enumerate(ends, 1)
+            Row(values.nan_to_num() * (k == count), mask & (k == count), gap / count, ends)
+            for k, ends in enumerate(self._inputs_of_steps(inputs, count), 1)
         ]
+
+    def _inputs_of_steps(self, inputs: Any, count: int) -> list[Tensor | None]:
+        """Those at both ends of each step, on a straight line from the last update's to these."""
+        if inputs is None:
+            return [self._model.ends(None, None)] * count
+        now = _numbers(inputs)
+        if not now.isfinite().all():
+            raise InputError("Known inputs cannot be missing or infinite. Give a number for each.")
+        self._model.ends(now, None)  # Checks their number.
+        start = now if self._inputs is None else self._inputs
+        path = [start.lerp(now, k / count)[None, None] for k in range(count + 1)]
+        return [self._model.ends(*pair) for pair in pairwise(path)]
 
 
 def online_of(run: Run, saved: str | os.PathLike[str] | None, given: Mapping[str, Any]) -> Online:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import signal
 import sys
 import threading
@@ -12,6 +13,8 @@ from typing import Any
 from surrogate.errors import SurrogateError
 
 SECONDS_TO_UNWIND = 5
+NO_MEMORY = re.compile("allocate memory|out of memory")
+"""How torch says it."""
 
 
 def explain(error: BaseException) -> str | None:
@@ -23,9 +26,7 @@ def explain(error: BaseException) -> str | None:
         remedy = "Make room on the disk." if full else "Check the path and its permissions."
         place = f"{os.fsdecode(error.filename)}: " if isinstance(error.filename, str | bytes) else ""
         text = f"{place}{error.strerror or error}. {remedy}"
-    elif isinstance(error, MemoryError) or (
-        isinstance(error, RuntimeError) and any(m in str(error) for m in ("allocate memory", "out of memory"))
-    ):
+    elif isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and NO_MEMORY.search(str(error))):
         text = "The memory ran out. Use fewer filter.members, fewer variables or a shorter record."
     else:
         return None

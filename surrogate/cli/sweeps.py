@@ -37,10 +37,7 @@ def sweep(arguments: Sequence[str], console: Console) -> None:
     jobs = list(itertools.islice(itertools.product(*values.values()), MAX_JOBS + 1))
     if len(jobs) > MAX_JOBS:
         raise InputError(f"This sweep is past the limit of {MAX_JOBS:,} jobs. Give fewer values.")
-    configs = [
-        configure("train", job, {"out": out and str(Path(out, str(number)))})
-        for number, job in enumerate(jobs)
-    ]
+    configs = [configure("train", job, {"out": out and str(Path(out, str(i)))}) for i, job in enumerate(jobs)]
     folder = RunFolder(out) if out else RunFolder.new("sweep")
     varied = [[item for item, key in zip(job, values, strict=True) if len(values[key]) > 1] for job in jobs]
     with folder.locked():

@@ -90,11 +90,10 @@ class Checkpoints(Observer):
         with refusing_damage(path):
             settings = flatten(stored["config"])
             require_unchanged(self.folder, settings, flatten(self.config), keys=settings)
-            if (self.config["method"]["iterations"] or math.inf) < (
-                settings["method.iterations"] or math.inf
-            ):
+            asked, before = self.config["method"]["iterations"], settings["method.iterations"]
+            if (asked or math.inf) < (before or math.inf):
                 raise InputError(
-                    f"The run in {self.folder.path} has method.iterations={settings['method.iterations']}. "
+                    f"The run in {self.folder.path} has method.iterations={before}. "
                     "That can be raised as it goes on, but not lowered."
                 )
             if stored["fingerprint"] != self.fingerprint:

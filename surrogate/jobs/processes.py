@@ -11,7 +11,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
@@ -54,7 +54,7 @@ class Team:
     @contextmanager
     def joined(self, meeting: Path | None = None) -> Iterator[None]:
         """Be part of the process group. Workers meet in a file, so nothing listens on the network."""
-        with _environment(_loopback_only() if self.size == self.local_size else {}):
+        with _loopback_only() if self.size == self.local_size else nullcontext():
             store = None if meeting is None else dist.FileStore(str(meeting), self.size)
             backend = "cpu:gloo,cuda:nccl" if self.gpu else "gloo"
             hook = sys.excepthook
@@ -153,16 +153,13 @@ def _on_child_exit(handler: Any) -> Iterator[None]:
         signal.signal(signal.SIGCHLD, before)
 
 
-def _loopback_only() -> dict[str, str]:
+@contextmanager
+def _loopback_only() -> Iterator[None]:
     """Gloo and NCCL would listen on whatever address the host's name has."""
     interfaces = psutil.net_if_addrs().items()
     names = [name for name, addresses in interfaces if any(a.address == LOOPBACK for a in addresses)]
-    return {f"{library}_SOCKET_IFNAME": name for library in ("GLOO", "NCCL") for name in names[:1]}
-
-
-@contextmanager
-def _environment(values: dict[str, str]) -> Iterator[None]:
-    added = {name: value for name, value in values.items() if name not in os.environ}
+    unset = {"GLOO_SOCKET_IFNAME", "NCCL_SOCKET_IFNAME"} - os.environ.keys()
+    added = dict.fromkeys(unset, names[0]) if names else {}
     os.environ.update(added)
     try:
         yield

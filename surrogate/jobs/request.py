@@ -14,11 +14,7 @@ def with_stored(config: Config, chosen: Mapping[str, str], keys: Iterable[str]) 
         chosen: The user's choice in each group.
         keys: The other keys that the user gave. They and the choices must agree with the stored ones.
     """
-    kinds: dict[str, Any] = {
-        "out": Any if config["out"] is False else str | None,
-        "resume": bool,
-        "overwrite": bool,
-    }
+    kinds = {"out": Any if config["out"] is False else str | None, "resume": bool, "overwrite": bool}
     config = config | {key: checked(key, config[key], kind) for key, kind in kinds.items()}
     if not config["resume"]:
         return config

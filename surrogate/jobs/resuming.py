@@ -42,9 +42,8 @@ def resumed_config(config: Config, given: dict[str, Any]) -> Config:
     given = {key: value for key, value in given.items() if value not in (None, "auto")}
     require_unchanged(folder, stored, flatten(portable(_nested(given))), keys=given)
     resumed = {key: value for key, value in config.items() if key not in GROUPS}
-    for key, value in (
-        stored | {k: v for k, v in given.items() if k in FREE_KEYS or is_reference(v)}
-    ).items():
+    changes = {key: value for key, value in given.items() if key in FREE_KEYS or is_reference(value)}
+    for key, value in (stored | changes).items():
         assign(resumed, key, value)
     return resumed
 

@@ -22,11 +22,8 @@ def save_analysis(labelled: Callable[[slice], xr.Dataset], chunks: Sequence[slic
     frame.to_netcdf(path)
     with netCDF4.Dataset(path, "a") as file:
         for name in timed:
-            array = first[name]
-            variable = file.createVariable(
-                str(name), array.dtype, tuple(map(str, array.dims)), fill_value=np.nan
-            )
-            variable.setncatts(array.attrs)
+            array, dims = first[name], tuple(map(str, first[name].dims))
+            file.createVariable(str(name), array.dtype, dims, fill_value=np.nan).setncatts(array.attrs)
         for rows, part in zip(chunks, _parts(labelled, chunks), strict=True):
             for name in timed:
                 file[str(name)][rows] = part[name].to_numpy()

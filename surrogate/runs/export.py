@@ -17,7 +17,7 @@ from surrogate.model.fitted import FittedModel
 from surrogate.model.surrogate import Surrogate
 from surrogate.runs.folder import RunFolder
 
-ARGUMENTS = ("x", "inputs", "next_inputs")
+ARGUMENTS = ["x", "inputs", "next_inputs"]
 
 
 def export_step(fitted: FittedModel, path: Path) -> None:
@@ -35,23 +35,18 @@ def export_step(fitted: FittedModel, path: Path) -> None:
         # A trace takes whatever it cannot follow for a constant, and says nothing.
         for others in (_examples(fitted, 1), _examples(fitted, 5)):
             torch.testing.assert_close(program.module()(*others), model(*others), equal_nan=True)
-        graph = None
-        if path.suffix == ".onnx":
-            names = list(ARGUMENTS[: len(examples)])
-            graph = torch.onnx.export(
-                program,
-                input_names=names,
-                output_names=["next_x"],
-                dynamic_shapes=shapes,
-                optimize=False,
-                verbose=False,
-            )
+        graph = _as_onnx(program, shapes) if path.suffix == ".onnx" else None
     with RunFolder(path.parent).writing(path.name) as partial:
         partial.touch()
         if graph is None:
             torch.export.save(program, partial)
         else:
             graph.save(partial, external_data=False)
+
+
+def _as_onnx(program: torch.export.ExportedProgram, shapes: list[Any]) -> Any:
+    names: dict[str, Any] = {"input_names": ARGUMENTS[: len(shapes)], "output_names": ["next_x"]}
+    return torch.onnx.export(program, dynamic_shapes=shapes, optimize=False, verbose=False, **names)
 
 
 class _ExactFactors(TorchFunctionMode):
@@ -80,8 +75,7 @@ def _tracing() -> Iterator[None]:
     before = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             yield
     except Exception as error:
         cause = (str(error).strip().splitlines() or [type(error).__name__])[0]

@@ -60,17 +60,12 @@ class RunFolder:
         """The folder of a run that has a model; ``path`` may also be that of its ``model.pt``."""
         folder = cls(path)
         folder = cls(folder.path.parent) if folder.path.name == "model.pt" else folder
-        if not (folder / "model.pt").is_file():
-            unfinished = (folder / "last.ckpt").exists()
-            remedy = (
-                f"Finish it with out={path} resume=true."
-                if unfinished
-                else "Name a folder that training wrote."
-            )
-            raise InputError(
-                f"{path} {'holds no model.pt' if folder.path.exists() else 'does not exist'}. {remedy}"
-            )
-        return folder
+        if (folder / "model.pt").is_file():
+            return folder
+        problem = "holds no model.pt" if folder.path.exists() else "does not exist"
+        if (folder / "last.ckpt").exists():
+            raise InputError(f"{path} {problem}. Finish it with out={path} resume=true.")
+        raise InputError(f"{path} {problem}. Name a folder that training wrote.")
 
     def __truediv__(self, name: str) -> Path:
         return self.path / name
@@ -93,17 +88,15 @@ class RunFolder:
         present = [path.name for path in self.files((*RESULTS, *STATE))]
         if overwrite or not present or (resume and "config.yaml" in present):
             return
+        remedy = "Choose another out=, or set overwrite=true"
         if "model.pt" in present and "metrics.json" in present:
-            found = "a finished run. Choose another out=, or set overwrite=true"
+            found = "a finished run"
         elif "last.ckpt" in present:
-            found = (
-                "an unfinished run. Go on with resume=true, replace it with overwrite=true, or change out="
-            )
+            found = "an unfinished run"
+            remedy = "Go on with resume=true, replace it with overwrite=true, or change out="
         else:
-            found = (
-                f"{', '.join(present)}, which a run would replace. Choose another out=, or set overwrite=true"
-            )
-        raise InputError(f"{self.path} holds {found}.")
+            found = f"{', '.join(present)}, which a run would replace"
+        raise InputError(f"{self.path} holds {found}. {remedy}.")
 
     def create(self) -> None:
         try:
@@ -171,9 +164,8 @@ class RunFolder:
 
     def write_config(self, config: dict[str, Any]) -> None:
         unshared = json.loads(json.dumps(config))
-        self.write_text(
-            "config.yaml", yaml.dump(unshared, Dumper=_DUMPER, sort_keys=False, allow_unicode=True)
-        )
+        text = yaml.dump(unshared, Dumper=_DUMPER, sort_keys=False, allow_unicode=True)
+        self.write_text("config.yaml", text)
 
     def config(self) -> dict[str, Any]:
         return self._read("config.yaml", _plain_yaml)
