@@ -8,8 +8,8 @@ from torch import Tensor
 
 from surrogate.dynamics.base import Dynamics, Frame, Penalty
 from surrogate.dynamics.integrators import Duration, integrate_driven
-from surrogate.dynamics.parameters import Values
-from surrogate.dynamics.physics import Names, Physics, Spreads, Walks
+from surrogate.dynamics.parameters import Names, Values
+from surrogate.dynamics.physics import Physics, Spreads, Walks
 from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.base import System
 from surrogate.dynamics.terms import Expansion

@@ -1,6 +1,6 @@
 """Physical parameters as weights, and running a module with other values in their place."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import torch
@@ -10,6 +10,8 @@ from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
 from surrogate.registry import Finite, suggest
 
+Names = list[str] | str | bool | None
+"""Some parameters by name; true for all."""
 Values = dict[str, Finite | list[Finite]]
 """Numbers by the name of a parameter: one for all of its entries, or one for each."""
 
@@ -44,16 +46,13 @@ class Estimate(nn.Module):
         return Scaling(offset, scale, torch.full_like(offset, self.positive, dtype=torch.bool))
 
 
-def typical_size(guess: Tensor, response: Callable[[Tensor], Tensor]) -> Tensor:
-    """The size of each entry; of one that is zero, the change that moves ``response`` by about a tenth."""
-    size, nudge = guess.abs().flatten(), 1e-6
-    unknown = (size == 0).nonzero()[:, 0]
-    # The entries of a field are alike, so one trial serves them all.
-    for entries in unknown.split(1 if len(size) <= 16 else len(size)) if len(unknown) else ():
-        nudged = guess.flatten().index_fill(0, entries, nudge).view(guess.shape)
-        slope = (response(nudged) - response(guess)).square().mean().sqrt() / nudge
-        size[entries] = 0.1 / slope if 0 < slope < torch.inf else 1
-    return size.view(guess.shape)
+def chosen(key: str, names: Names, known: dict[str, nn.Parameter]) -> dict[str, nn.Parameter]:
+    """The parameters that a setting names."""
+    listed = list(known) if names is True else [names] if isinstance(names, str) else names or []
+    for name in listed:
+        if name not in known:
+            raise InputError(f"{key}: the model has no parameter {name}. {suggest(name, known)}")
+    return {name: known[name] for name in listed}
 
 
 def shaped(

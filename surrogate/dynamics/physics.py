@@ -3,18 +3,17 @@
 import copy
 from contextlib import AbstractContextManager
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from surrogate.dynamics.base import Dynamics, Frame, midpoint
 from surrogate.dynamics.integrators import Duration
-from surrogate.dynamics.parameters import Estimate, Values, shaped, slots_of, substituted, typical_size
+from surrogate.dynamics.parameters import Estimate, Names, Values, chosen, shaped, slots_of, substituted
 from surrogate.dynamics.systems.base import System
 from surrogate.errors import InputError
-from surrogate.registry import Count, NonNegative, Positive, register, suggest
+from surrogate.registry import Count, NonNegative, Positive, register
 
-Names = list[str] | str | bool | None
-"""Some parameters by name; true for all."""
 Walks = dict[str, Positive | list[NonNegative]]
 Spreads = Positive | dict[str, Positive | list[Positive]]
 
@@ -65,13 +64,12 @@ class Physics(Dynamics):
             raise InputError(
                 "dynamics.spread is that of random-walk parameters. Give dynamics.walk, or drop it."
             )
-        self.walk = {name: _scaled(size, frame.step**0.5) for name, size in (walk or {}).items()}
+        self.walk = {name: np.multiply(size, frame.step**0.5).tolist() for name, size in (walk or {}).items()}
         """For each reference step."""
         self.spread = spread
-        learned = _chosen("dynamics.learn", learn, known) | _chosen("dynamics.walk", list(self.walk), known)
-        logged = _chosen("dynamics.positive", positive, known) | _chosen(
-            "The model's attribute positive", getattr(self.system, "positive", None), known
-        )
+        learned = chosen("dynamics.learn", learn, known) | chosen("dynamics.walk", list(self.walk), known)
+        logged = chosen("dynamics.positive", positive, known)
+        logged |= chosen("The model's attribute positive", getattr(self.system, "positive", None), known)
         self.estimates = nn.ModuleList(
             Estimate(name, value.data, self._typical_size(value), name in logged)
             for name, value in learned.items()
@@ -87,7 +85,7 @@ class Physics(Dynamics):
             return self._rate(x, None if inputs is None else midpoint(inputs))
 
     def physical_parameters(self) -> dict[str, nn.Parameter]:
-        return {name.removeprefix("own."): value for name, value in self.system.named_parameters()}
+        return self.system.physical_parameters()
 
     def calibrated(self) -> AbstractContextManager[None]:
         """Within it, ``system`` has the present estimates for its parameters."""
@@ -127,30 +125,26 @@ class Physics(Dynamics):
             )
 
     def _typical_size(self, parameter: nn.Parameter) -> Tensor:
+        """The size of each entry; of one that is zero, the change that moves a step by about a tenth."""
+
         def response(value: Tensor) -> Tensor:
             with substituted(slots_of(self.system, [parameter]), [value]):
                 return Physics._advance(self, *typical_states(self.frame), 1.0)
 
-        return typical_size(parameter.data, response)
+        guess, size, nudge = parameter.data, parameter.data.abs().flatten(), 1e-6
+        unknown = (size == 0).nonzero()[:, 0]
+        # The entries of a field are alike, so one trial serves them all.
+        for entries in unknown.split(1 if len(size) <= 16 else len(size)) if len(unknown) else ():
+            nudged = guess.flatten().index_fill(0, entries, nudge).view(guess.shape)
+            slope = (response(nudged) - response(guess)).square().mean().sqrt() / nudge
+            size[entries] = 0.1 / slope if 0 < slope < torch.inf else 1
+        return size.view(guess.shape)
 
 
 def typical_states(frame: Frame) -> tuple[Tensor, Tensor | None]:
     """(6, state) standardized states near the data's mean, and (6, 2 * input) inputs, to try equations on."""
     generator = torch.Generator(device="cpu").manual_seed(0)
-    draws = torch.rand(
-        6, frame.size + 2 * frame.inputs, generator=generator, dtype=torch.float64, device="cpu"
-    )
+    width = frame.size + 2 * frame.inputs
+    draws = torch.rand(6, width, generator=generator, dtype=torch.float64, device="cpu")
     states, inputs = (1.5 * draws - 0.5).tensor_split([frame.size], -1)
     return states, inputs if frame.inputs else None
-
-
-def _chosen(key: str, names: Names, known: dict[str, nn.Parameter]) -> dict[str, nn.Parameter]:
-    chosen = list(known) if names is True else [names] if isinstance(names, str) else names or []
-    for name in chosen:
-        if name not in known:
-            raise InputError(f"{key}: the model has no parameter {name}. {suggest(name, known)}")
-    return {name: known[name] for name in chosen}
-
-
-def _scaled(value: float | list[float], factor: float) -> float | list[float]:
-    return [part * factor for part in value] if isinstance(value, list) else value * factor

@@ -1,6 +1,5 @@
 """A surrogate whose sites all obey one law, on another grid of the same spacing."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -35,7 +34,7 @@ def on_grid(model: FittedModel, shape: int | Sequence[int]) -> FittedModel:
     target = Grid(lengths, grid.periodic)
 
     def spread_out(values: Tensor) -> Tensor:
-        return values.view(-1, grid.sites).double().mean(-1).repeat_interleave(math.prod(lengths))
+        return values.view(-1, grid.sites).double().mean(-1).repeat_interleave(target.sites)
 
     def layout(old: Layout) -> Layout:
         axes = {name: list(range(length)) for name, length in zip(old.axes, lengths, strict=True)}

@@ -38,24 +38,16 @@ def describe_state(
 
     ``lagged`` says that hidden variables are earlier values of the observed ones, and so have their units.
     """
-    hidden, operator, size, names, mean, std = (
-        keys.hidden,
-        keys.operator,
-        keys.size,
-        keys.names,
-        keys.mean,
-        keys.std,
-    )
-    unused = bool(names or mean is not None or std is not None)
+    hidden, operator, size = keys.hidden, keys.operator, keys.size
+    unused = bool(keys.names or keys.mean is not None or keys.std is not None)
     if system is not None and not system.names_variables:
         # Equations that name no variables take the data's, in their order.
         system = None if operator is None and system.size in (0, observed.size) else system
         if hidden:
             raise InputError("state.hidden is for networks. Name the model's variables with model.fields.")
     if system is not None:
-        system = system.sized(
-            size or len(system.fields) * (observed.sites if observed.grid else 0) or observed.size
-        )
+        on_grid = len(system.fields) * observed.sites if observed.grid else 0
+        system = system.sized(size or on_grid or observed.size)
     if operator is None and system is None:
         if size or unused:
             raise InputError(_NEED_OPERATOR)
@@ -64,43 +56,39 @@ def describe_state(
         raise InputError(
             "state.hidden is for networks that see their state directly. Here the state is given: drop it."
         )
-    if operator is None and system is not None:
-        own = layout_of(system)
-        operator = _by_name(observed, own)
-        if operator is None and (unused or size not in (None, own.size)):
+    own = None if system is None else layout_of(system)
+    if operator is None and own is not None and (operator := _by_name(observed, own)) is None:
+        if unused or size not in (None, own.size):
             raise InputError(_NEED_OPERATOR)
-        if operator is None:
-            return State(observed if observed.grid or not own.grid else own, scaling)
+        return State(observed if observed.grid or not own.grid else own, scaling)
     if isinstance(operator, str) and operator == "interpolate":
-        operator = _interpolating(observed, None if system is None else layout_of(system))
+        operator = _interpolating(observed, own)
     operator = operator if is_reference(operator) else _matrix(operator, observed.size)
-    if system is not None:
-        layout = layout_of(system)
-    elif count := (len(names) if names else size) or (
-        None if isinstance(operator, str) else operator.shape[1]
-    ):
-        layout = Layout(tuple(names or (f"x{i}" for i in range(count))))
-    else:
-        raise InputError(
-            "A function in state.operator does not tell the size of the state. Give state.size or "
-            "state.names."
-        )
+    layout = own or _named_layout(keys, operator)
     guess = _guess_scaling(layout, scaling, operator, system)
-    offset, scale = (
-        _vector(f"state.{k}", v, d) for k, v, d in [("mean", mean, guess.offset), ("std", std, guess.scale)]
-    )
+    offset = _vector("state.mean", keys.mean, guess.offset)
+    scale = _vector("state.std", keys.std, guess.scale)
     if isinstance(operator, str):
         _try_function(resolve(operator, code), offset, observed.size)
     return State(layout, Scaling(offset, scale, guess.log), operator)
 
 
+def _named_layout(keys: StateSettings, operator: Tensor | str) -> Layout:
+    """Of a state that no system describes."""
+    size = keys.size or (0 if isinstance(operator, str) else operator.shape[1])
+    if not (keys.names or size):
+        raise InputError(
+            "A function in state.operator does not tell the size of the state. Give state.size or "
+            "state.names."
+        )
+    return Layout(tuple(keys.names or (f"x{i}" for i in range(size))))
+
+
 def _with_hidden(observed: Layout, scaling: Scaling, hidden: int, lagged: bool) -> State:
     layout = replace(observed, fields=(*observed.fields, *(f"hidden_{i + 1}" for i in range(hidden))))
-    pieces = (
-        [scaling] * (layout.size // observed.size)
-        if lagged
-        else [scaling, Scaling.identity(hidden * observed.sites)]
-    )
+    pieces = [scaling, Scaling.identity(hidden * observed.sites)]
+    if lagged:
+        pieces = [scaling] * (layout.size // observed.size)
     parts = (torch.cat([getattr(piece, name) for piece in pieces]) for name in ("offset", "scale", "log"))
     return State(layout, Scaling(*parts))
 
@@ -109,10 +97,8 @@ def _by_name(observed: Layout, own: Layout) -> Tensor | None:
     """The matrix that picks the observed fields from the system's. None where they are the same, in order."""
     wanted, known = ([name.lower() for name in layout.fields] for layout in (observed, own))
     if observed.sites == own.sites and set(wanted) <= set(known) and wanted != known:
-        picks = torch.eye(len(known), dtype=torch.float64, device="cpu")[
-            [known.index(name) for name in wanted]
-        ]
-        return torch.kron(picks, torch.eye(own.sites, dtype=torch.float64, device="cpu"))
+        picks = np.eye(len(known))[[known.index(name) for name in wanted]]
+        return torch.from_numpy(np.kron(picks, np.eye(own.sites)))
     if observed.size != own.size or (set(wanted) & set(known) and wanted != known and not own.grid):
         raise InputError(
             f"The model's {own.size} variables ({', '.join(own.fields)}) do not match the {observed.size} "
@@ -135,9 +121,8 @@ def _matrix(source: Any, rows: int) -> Tensor:
         if isinstance(source, str | Path) and Path(source).suffix == ".npy":
             source = np.load(source, allow_pickle=False)
         elif isinstance(source, str | Path):
-            source = np.loadtxt(
-                Path(source).read_text(encoding="utf-8-sig").replace(",", " ").splitlines(), ndmin=2
-            )
+            lines = Path(source).read_text(encoding="utf-8-sig").replace(",", " ").splitlines()
+            source = np.loadtxt(lines, ndmin=2)
         matrix = torch.from_numpy(np.array(source, dtype=np.float64, ndmin=2))
     except (OSError, ValueError, TypeError) as error:
         raise InputError(
@@ -160,10 +145,8 @@ def _guess_scaling(
     if system is not None and not system.driven:
         states = attractor_states(system, 200, torch.Generator(device="cpu").manual_seed(0))
         if states.isfinite().all():
-            offset, scale = (
-                states.mean(0),
-                torch.where(states.std(0) > 1e-6 * states.abs().mean(0), states.std(0), 1),
-            )
+            offset, spread = states.mean(0), states.std(0)
+            scale = torch.where(spread > 1e-6 * states.abs().mean(0), spread, 1)
     if isinstance(operator, str):
         return Scaling(offset, scale, log)
     if operator.shape[1] != layout.size:

@@ -114,10 +114,8 @@ class Augmented(StateSpaceModel):
         weights = torch.cat([weight.detach().flatten() for weight in carried.values()])
         for weight in carried.values():
             weight.requires_grad_(False)
-        spreads, walks = (
-            _standardized(f"{key}.{name}", given, default, carried, scalings).to(mean)
-            for name, given, default in [("spread", spread, DEFAULT_SPREAD), ("walk", walk, 0.0)]
-        )
+        spreads = _standardized(f"{key}.spread", spread, DEFAULT_SPREAD, carried, scalings).to(mean)
+        walks = _standardized(f"{key}.walk", walk, 0.0, carried, scalings).to(mean)
         if not spreads.all():
             raise InputError(
                 f"{key}.spread is zero, which leaves a parameter no room to move. Make it positive."
@@ -132,22 +130,17 @@ class Augmented(StateSpaceModel):
             model.grid,
         )
         self.state_size, self.carried, self.scalings = model.size, carried, scalings
-        members = self.initial_mean.detach() + 0.05 * normal(
-            (2, 3, self.size), mean, torch.Generator().manual_seed(0)
-        )
-        inputs = max(
-            (getattr(getattr(part, "frame", None), "inputs", 0) for part in inner.modules()), default=0
-        )
+        noise = normal((2, 3, self.size), mean, torch.Generator().manual_seed(0))
+        members = self.initial_mean.detach() + 0.05 * noise
+        inputs = max(getattr(getattr(part, "frame", None), "inputs", 0) for part in inner.modules())
         forcing = getattr(inner, "input_forcing", None)
         width = 2 * inputs if forcing is None else forcing.shape[-1]
         self.dynamics.choose_batching(members, mean.new_zeros(2, 1, width) if width else None)
 
     def parameters_of(self, states: Tensor) -> dict[str, Tensor]:
         """The carried parameters of (..., size) states, each (..., *its shape) in the user's units."""
-        return {
-            name: self._shaped(name, self.scalings[name].restore(part))
-            for name, part in self._split(states).items()
-        }
+        parts = self._split(states).items()
+        return {name: self._shaped(name, self.scalings[name].restore(part)) for name, part in parts}
 
     def parameter_moments(self, mean: Tensor, variance: Tensor) -> dict[str, tuple[Tensor, Tensor]]:
         """Likewise their means and standard deviations, from a posterior's (..., size) moments."""
@@ -159,11 +152,8 @@ class Augmented(StateSpaceModel):
 
     def walks(self) -> dict[str, Tensor]:
         """The standard deviation of each parameter's change in one reference step, as ``walk`` takes it."""
-        parts = self._split(self.model_error.variances())
-        return {
-            name: self._shaped(name, part.sqrt() * self.scalings[name].scale.to(part))
-            for name, part in parts.items()
-        }
+        stds = self._split(self.model_error.variances().sqrt()).items()
+        return {name: self._shaped(name, std * self.scalings[name].scale.to(std)) for name, std in stds}
 
     @torch.no_grad()
     def assign(self, dynamics: Dynamics, state: Tensor) -> None:
@@ -202,14 +192,12 @@ def _describe(
 def _standardized(
     key: str, given: Spread, default: float, weights: dict[str, nn.Parameter], scalings: dict[str, Scaling]
 ) -> Tensor:
-    named = shaped(key, given, weights) if isinstance(given, Mapping) else {}
-    rest = default if isinstance(given, Mapping) else given
-    return torch.cat(
-        [
-            named[name].flatten().to(s.scale) / s.scale if name in named else torch.full_like(s.scale, rest)
-            for name, s in scalings.items()
-        ]
-    )
+    named, rest = (shaped(key, given, weights), default) if isinstance(given, Mapping) else ({}, given)
+    parts = [
+        named[name].flatten().to(s.scale) / s.scale if name in named else torch.full_like(s.scale, rest)
+        for name, s in scalings.items()
+    ]
+    return torch.cat(parts)
 
 
 def _widened(observe: nn.Module, size: int, extra: int) -> nn.Module:

@@ -24,12 +24,6 @@ def distances(grid: Grid, origins: NDArray[np.floating] | None = None) -> Tensor
     return torch.from_numpy(np.linalg.norm(apart, axis=-1))
 
 
-def dense_taper(grid: Grid, radius: float, size: int | None = None) -> Tensor:
-    """The (size, size) taper of whole fields, followed by any global entries, which are not tapered.
-
-    Without those it is positive semidefinite while ``radius`` is at most a quarter of each periodic axis.
-    """
-    size = size or grid.sites
-    fields, extra = divmod(size, grid.sites)
-    taper = gaspari_cohn(distances(grid), radius).repeat(fields, fields)
-    return torch.nn.functional.pad(taper, (0, extra, 0, extra), value=1.0)
+def dense_taper(grid: Grid, radius: float) -> Tensor:
+    """(site, site). It is positive semidefinite while ``radius`` is at most a quarter of each periodic axis."""
+    return gaspari_cohn(distances(grid), radius)

@@ -28,9 +28,8 @@ class Twin:
 def layout_of(system: System) -> Layout:
     shape = system.grid.shape if system.grid else ()
     names = ["site"] if len(shape) == 1 else ["row", "column"]
-    return Layout(
-        system.fields, system.grid, {name: list(range(n)) for name, n in zip(names, shape, strict=False)}
-    )
+    axes = {name: list(range(length)) for name, length in zip(names, shape, strict=False)}
+    return Layout(system.fields, system.grid, axes)
 
 
 @torch.no_grad()

@@ -6,10 +6,9 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict
 
-from surrogate.dynamics.parameters import slots_of, substituted
+from surrogate.dynamics.parameters import chosen, slots_of, substituted
 from surrogate.dynamics.systems.base import System
-from surrogate.errors import InputError
-from surrogate.registry import Finite, Positive, suggest
+from surrogate.registry import Finite, Positive
 
 
 class Wave(BaseModel):
@@ -30,12 +29,8 @@ class Varying:
     """A system's parameters by name, each with its wave."""
 
     def __init__(self, system: System, waves: dict[str, Wave] | None) -> None:
-        known = {name.removeprefix("own."): value for name, value in system.named_parameters()}
         self.waves = waves or {}
-        for name in self.waves:
-            if name not in known:
-                raise InputError(f"data.varying: the model has no parameter {name}. {suggest(name, known)}")
-        self.usual = [known[name] for name in self.waves]
+        self.usual = list(chosen("data.varying", list(self.waves), system.physical_parameters()).values())
         self.slots = slots_of(system, self.usual)
 
     def after(self, row: int) -> AbstractContextManager[None]:

@@ -62,6 +62,10 @@ class System(nn.Module, ABC):
         """How many of the leading variables are observed and modelled."""
         return len(self.fields) * (self.grid.sites if self.grid else 1)
 
+    def physical_parameters(self) -> dict[str, nn.Parameter]:
+        """By the user's names for them."""
+        return {name.removeprefix("own."): value for name, value in self.named_parameters()}
+
     def truncated(self) -> "System":
         """The equations of the resolved variables alone."""
         return self

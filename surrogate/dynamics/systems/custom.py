@@ -90,10 +90,8 @@ class Custom(System):
         self.convention = best_convention(self.own, self._evaluate, states, level)
         self.differentiable = self.convention.arrays == "autograd"
         if not self.declared["max_step"]:
-            self.max_step = interval / (
-                1 if self.stepwise else self._enough_substeps(states, inputs, interval)
-            )
-
+            substeps = 1 if self.stepwise else self._enough_substeps(states, inputs, interval)
+            self.max_step = interval / substeps
         if self.stepwise:
             self._step(states, level, interval)  # It fails now if its step does not fit the data's.
 
@@ -171,13 +169,9 @@ class Custom(System):
         return super()._apply(lambda values: values.to(fn(values).device), recurse)
 
     def _step(self, x: Tensor, inputs: Tensor | None, duration: float) -> Tensor:
-        # Durations may have passed through single precision.
-        count = (
-            super().substeps(duration * (1 - 1e-6))
-            if "dt" in self.context
-            else round(duration / self.interval)
-        )
-        if "dt" not in self.context and abs(count - duration / self.interval) > 1e-3:
+        if "dt" in self.context:
+            count = super().substeps(duration * (1 - 1e-6))  # It may have passed through single precision.
+        elif abs((count := round(duration / self.interval)) - duration / self.interval) > 1e-3:
             raise InputError(
                 f"The model steps by {self.interval:g} at a time, and two rows are {duration:g} apart. Write "
                 "it as step(x, dt), or set model.interval."

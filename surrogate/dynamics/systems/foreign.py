@@ -69,16 +69,7 @@ class BlackBox(nn.Module):
 
 def instantiate(source: Any, settings: Mapping[str, Any], offered: Mapping[str, Any]) -> nn.Module:
     """``settings`` are arguments of the class or function, or else parameters. It may use ``offered``."""
-    makes = inspect.isclass(source) or inspect.isroutine(source)
-    listed = (
-        list(inspect.signature(source).parameters.values())[not inspect.isclass(source) :] if makes else []
-    )
-    accepted = {
-        p.name: p.default
-        for p in listed
-        if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-        and (inspect.isclass(source) or p.name not in CONTEXT)
-    }
+    accepted = _defaults(source)
     arguments = dict(accepted)
     for name, value in {**offered, **settings}.items():
         if name in accepted and value is not None:
@@ -103,6 +94,17 @@ def instantiate(source: Any, settings: Mapping[str, Any], offered: Mapping[str, 
         value = checked(f"model.{name}", settings[name], Finite | list[Finite])
         known[name].copy_(shaped("model", {name: value}, known)[name])
     return module
+
+
+def _defaults(source: Any) -> dict[str, Any]:
+    """The arguments of a class, or those of a function besides the state and the ``CONTEXT``."""
+    if inspect.isclass(source):
+        listed = list(inspect.signature(source).parameters.values())
+    elif inspect.isroutine(source):
+        listed = [p for p in list(inspect.signature(source).parameters.values())[1:] if p.name not in CONTEXT]
+    else:
+        return {}
+    return {p.name: p.default for p in listed if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
 
 def entry_point(module: nn.Module) -> tuple[str, bool, list[str]]:
@@ -173,9 +175,8 @@ def blamed(when: str) -> Iterator[None]:
         raise
     except Exception as error:
         libraries = (torch.__path__[0], np.__path__[0], __file__)
-        frames = [
-            f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(libraries)
-        ]
+        stack = traceback.extract_tb(error.__traceback__)
+        frames = [frame for frame in stack if not frame.filename.startswith(libraries)]
         place = "".join(f" ({frame.filename}, line {frame.lineno})" for frame in frames[-1:])
         raise InputError(f"The model failed {when}{place}: {type(error).__name__}: {error}") from error
 

@@ -66,10 +66,8 @@ def _plainest(
 
 
 def _alone(evaluate: Evaluate, convention: Convention, states: Tensor, inputs: Tensor | None) -> Tensor:
-    results = [
-        evaluate(convention, x[None], None if inputs is None else inputs[i, None])
-        for i, x in enumerate(states)
-    ]
+    levels = [None] * len(states) if inputs is None else inputs.split(1)
+    results = [evaluate(convention, x, level) for x, level in zip(states.split(1), levels, strict=True)]
     if results[0].shape != states[:1].shape:
         raise InputError(
             f"For a state of {states.shape[-1]} variables the model gives the shape "
@@ -86,8 +84,7 @@ def _has_gradient(
     x = states.clone().requires_grad_()
     leaves = [x, *own.requires_grad_().parameters()]
     try:
-        with torch.enable_grad(), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
             result = _alone(evaluate, convention, x, inputs)
             weights = torch.arange(result.numel()).to(result).view_as(result).sin() + 2
             slopes = torch.autograd.grad((result * weights).nansum(), leaves, materialize_grads=True)

@@ -53,11 +53,9 @@ class KuramotoSivashinsky(System):
         (growth, slope), dt = self._symbols(x), duration / substeps
         whole, half = (dt * growth).exp(), (dt * growth / 2).exp()
         midway, (phi1, phi2, phi3) = dt / 2 * _phi(dt * growth / 2)[0], _phi(dt * growth)
-        first, middle, last = (
-            dt * (phi1 - 3 * phi2 + 4 * phi3),
-            dt * (2 * phi2 - 4 * phi3),
-            dt * (4 * phi3 - phi2),
-        )
+        first = dt * (phi1 - 3 * phi2 + 4 * phi3)
+        middle = dt * (2 * phi2 - 4 * phi3)
+        last = dt * (4 * phi3 - phi2)
 
         def advection(modes: Tensor) -> Tensor:
             return slope * torch.fft.rfft(torch.fft.irfft(modes, self.size).square())

@@ -110,9 +110,8 @@ class StochasticLorenz96(System):
         step = duration / substeps
         std = pad(x.new_tensor(self.walk), (self.sites, 0)) * step**0.5
         for _ in range(substeps):
-            x = self.advance(x, step, 1) + std * torch.randn(
-                x.shape, generator=generator, dtype=x.dtype, device=generator.device
-            ).to(x)
+            white = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=generator.device)
+            x = self.advance(x, step, 1) + std * white.to(x)
         return x
 
     def first_guess(self, noise: Tensor) -> Tensor:
@@ -157,9 +156,8 @@ class TwoScaleLorenz(System):
         slow, fast = x[..., : self.slow], x[..., self.slow :]
         ring = torch.cat([fast[..., -1:], fast, fast[..., :2]], -1)
         own = torch.addcmul(fast, ring[..., 2:-1], ring[..., 3:] - ring[..., :-3], value=self.space_ratio)
-        driven = torch.sub(
-            self.exchange * slow[..., None], own.unflatten(-1, (-1, self.fast)), alpha=self.time_ratio
-        )
+        by_site = own.unflatten(-1, (-1, self.fast))
+        driven = torch.sub(self.exchange * slow[..., None], by_site, alpha=self.time_ratio)
         return torch.cat([advection(slow) - slow + self.forcing + self.subgrid(x), driven.flatten(-2)], -1)
 
     def subgrid(self, x: Tensor) -> Tensor:

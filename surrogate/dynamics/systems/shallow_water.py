@@ -76,11 +76,9 @@ class ShallowWater(System):
         """With the random transport, by Euler-Maruyama. It moves h and hu alike, and so leaves u alone."""
         if self.coarse or not self.stochastic:
             return self.advance(x, duration, substeps)
-        step = duration / substeps
+        step, shape = duration / substeps, (*x.shape[:-1], 2 * MODES)
         for _ in range(substeps):
-            white = torch.randn(
-                *x.shape[:-1], 2 * MODES, generator=generator, dtype=x.dtype, device=generator.device
-            )
+            white = torch.randn(shape, generator=generator, dtype=x.dtype, device=generator.device)
             field, _ = self._random_field(white.to(x))
             transport = self._slope(x[..., : self.points]) * (self.variance * step).sqrt() * field
             x = self.advance(x, step, 1) - nn.functional.pad(transport, (0, self.points))
