@@ -69,9 +69,8 @@ def compare(runs: Mapping[str, Mapping[str, Any]]) -> list[dict[str, Any]]:
                 f"{name} and {first} were not fitted to the same values, so their likelihoods cannot be "
                 "compared. Train both with the same data.* keys and, for a twin, the same model and seed."
             )
-        evidence = log_evidence(
-            metrics["log_likelihood"], metrics["parameter_count"], metrics["training_values"]
-        )
+        fit, size = metrics["log_likelihood"], metrics["parameter_count"]
+        evidence = log_evidence(fit, size, metrics["training_values"])
         rows.append({key: metrics.get(key) for key in COLUMNS} | {"run": name, "log_evidence": evidence})
     rows.sort(key=lambda row: -row["log_evidence"])
     odds = [math.exp(row["log_evidence"] - rows[0]["log_evidence"]) for row in rows]

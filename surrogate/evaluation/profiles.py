@@ -45,9 +45,8 @@ class Parameter:
         return (math.log(value / self.start) if self.positive else value - self.start) / self.slope
 
     def value(self, change: float) -> float:
-        return (
-            self.start * math.exp(self.slope * change) if self.positive else self.start + self.slope * change
-        )
+        shift = self.slope * change
+        return self.start * math.exp(shift) if self.positive else self.start + shift
 
 
 def profiled_parameters(space: StateSpaceModel, fitted: FittedModel) -> dict[str, Parameter]:
@@ -62,11 +61,10 @@ def profiled_parameters(space: StateSpaceModel, fitted: FittedModel) -> dict[str
             slope = 1.0 if estimate is None else float(estimate.scale.flatten()[i])
             positive = estimate is not None and estimate.positive
             found[label] = Parameter(stored.data.view(-1)[i], values.flatten()[i].item(), slope, positive)
-    sizes = [
-        pair for name, std in walks.items() for pair in zip(_labels(name, std), std.flatten(), strict=True)
-    ]
-    for stored, (label, std) in zip(space.walk_log_variances(), sizes, strict=True):
-        found[f"walk_{label}"] = Parameter(stored, std.item() / fitted.interval**0.5, 0.5, True)
+    labels = [label for name, std in walks.items() for label in _labels(name, std)]
+    stds = [entry for std in walks.values() for entry in std.flatten().tolist()]
+    for stored, label, std in zip(space.walk_log_variances(), labels, stds, strict=True):
+        found[f"walk_{label}"] = Parameter(stored, std / fitted.interval**0.5, 0.5, True)
     found["sigma_q"] = _level(space.variable_error, fitted.state_scaling.scale)
     found["sigma_r"] = _level(space.obs_error, fitted.observed_scaling.scale)
     return {name: entry for name, entry in found.items() if entry.start or not entry.positive}
@@ -107,9 +105,8 @@ def profile(
             width = _half_width(lambda change, name=name: own - log_likelihood({name: change}), entry)  # type: ignore[misc]
         low, high = (-width, width) if ends is None else map(entry.change, ends)
         axes[name] = np.linspace(low, high, POINTS[len(ranges)]).tolist()
-    values = [
-        log_likelihood(dict(zip(axes, at, strict=True))) - own for at in itertools.product(*axes.values())
-    ]
+    points = itertools.product(*axes.values())
+    values = [log_likelihood(dict(zip(axes, point, strict=True))) - own for point in points]
     return xr.DataArray(
         np.reshape(values, [len(axis) for axis in axes.values()]),
         {name: [known[name].value(change) for change in axis] for name, axis in axes.items()},
@@ -120,9 +117,8 @@ def profile(
 def profile_run(run: Run, wanted: Any, seed: int = 0) -> xr.DataArray:
     """``wanted`` is a name, a list of names, or {name: [low, high]}. The run's folder gets the result."""
     wanted = checked("profile", wanted, str | list[str] | dict[str, tuple[Finite, Finite] | None])
-    ranges = (
-        wanted if isinstance(wanted, dict) else dict.fromkeys([wanted] if isinstance(wanted, str) else wanted)
-    )
+    wanted = [wanted] if isinstance(wanted, str) else wanted
+    ranges = wanted if isinstance(wanted, dict) else dict.fromkeys(wanted)
     training = run.model.record(run.observations()).head(run.metrics()["training_rows"])
     values = profile(run.model, run.model.estep(training), ranges, checked("seed", seed, Natural))
     peak(values)

@@ -142,9 +142,8 @@ class Likelihood(Learner):
         else:
             radius = distance * progress.trust_radius / 2
             options = {"maxfev": self.budget, "initial_tr_radius": radius, "final_tr_radius": radius / 100}
-            found = scipy.optimize.minimize(
-                without_gradient, np.zeros(len(origin)), method="COBYQA", options=options
-            )
+            no_step = np.zeros(len(origin))
+            found = scipy.optimize.minimize(without_gradient, no_step, method="COBYQA", options=options)
             step, loss = torch.from_numpy(found.x), float(found.fun)
             progress.trust_radius = min(max(float(step.norm()) / distance, progress.trust_radius / 10), 1.0)
         return move(step), start - loss

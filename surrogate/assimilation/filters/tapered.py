@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -40,9 +41,8 @@ def _taper(grid: Grid, radius: float, parts: tuple[int, ...]) -> Tensor:
     """A parameter that is no field gets the mean over sites. Ones in its place would make L indefinite."""
     taper = dense_taper(grid, radius)
     own, shared = eye(grid.sites, taper), taper.new_full((1, grid.sites), 1 / grid.sites)
-    places = torch.cat(
-        [shared.repeat(n, 1) if n % grid.sites else own.repeat(n // grid.sites, 1) for n in parts]
-    )
+    blocks = [shared.repeat(n, 1) if n % grid.sites else own.repeat(n // grid.sites, 1) for n in parts]
+    places = torch.cat(blocks)
     return places @ taper @ places.T
 
 
@@ -138,9 +138,7 @@ class TaperedEnKF(EnsembleFilter):
             raise InputError(
                 "filter=tapered needs a grid to measure distances on. Set data.grid, or filter.radius=null."
             )
-        rings = (
-            [cells for cells, closed in zip(grid.shape, grid.periodic, strict=True) if closed] if grid else []
-        )
+        rings = list(compress(grid.shape, grid.periodic)) if grid else []
         if radius and rings and radius > min(rings) / 4:
             raise InputError(
                 f"filter.radius={radius:g} gives no valid covariance on a ring of {min(rings)} cells. "

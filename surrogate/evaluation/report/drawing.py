@@ -90,9 +90,8 @@ def log_scale(axis: Axis) -> None:
     axis.axes.set(**{f"{axis.axis_name}scale": "log"})  # type: ignore[attr-defined]
     low, high = axis.get_view_interval()
     subs = (1, 2, 5) if high < 20 * low else (1, 3) if high < 200 * low else (1,)
-    axis.set(
-        major_locator=LogLocator(subs=subs, numticks=12 if len(subs) > 1 else 6), minor_locator=NullLocator()
-    )
+    axis.set_major_locator(LogLocator(subs=subs, numticks=12 if len(subs) > 1 else 6))
+    axis.set_minor_locator(NullLocator())
     axis.set_major_formatter("{x:g}")
 
 

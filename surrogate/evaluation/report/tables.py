@@ -87,24 +87,17 @@ def headlines(results: Results) -> Iterator[tuple[str, str]]:
     if scores := results.get("forecasts"):
         for who in ("persistence", "linear"):
             if (own := scores["nrmse"]["surrogate"][0]) is not None and (other := scores["nrmse"][who][0]):
-                yield (
-                    f"{100 * (own / other - 1):+.0f} %".replace("-", "−"),
-                    f"one-step RMSE against {scores['labels'][who]}",
-                )
+                change = f"{100 * (own / other - 1):+.0f} %".replace("-", "−")
+                yield change, f"one-step RMSE against {scores['labels'][who]}"
         if (share := scores["pooled_coverage"][0]) is not None:
             yield f"{100 * share:.0f} %", "inside the one-step 90 % interval"
     spectra = results.get("lyapunov") or {}
     if "skill" in results and (own := spectra.get("surrogate")):
         theirs = spectra["reference"] if spectra["comparable"] else None
-        yield (
-            number(own["exponents"][0]),
-            "largest exponent" + (f" (reference {number(theirs['exponents'][0])})" if theirs else ""),
-        )
+        beside = f" (reference {number(theirs['exponents'][0])})" if theirs else ""
+        yield number(own["exponents"][0]), f"largest exponent{beside}"
         if own["kaplan_yorke"] is not None:
-            yield (
-                number(own["kaplan_yorke"]),
-                "Kaplan-Yorke dimension"
-                + (f" (reference {number(theirs['kaplan_yorke'])})" if theirs else ""),
-            )
+            beside = f" (reference {number(theirs['kaplan_yorke'])})" if theirs else ""
+            yield number(own["kaplan_yorke"]), f"Kaplan-Yorke dimension{beside}"
     if run := results.get("stability"):
         yield "stable" if run["stable"] else "unstable", f"over {run['steps']} free steps"

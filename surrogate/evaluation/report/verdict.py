@@ -50,9 +50,8 @@ def _forecasts(scores: Results) -> Iterator[Finding]:
         text = "These scores are in-sample: nothing was held out, so they flatter the fitted models."
         yield Finding("Caution", "fair", text)
     elif scores["origins"] < 30:
-        yield Finding(
-            "Caution", "fair", f"Only {scores['origins']} forecasts were scored, so the scores are rough."
-        )
+        text = f"Only {scores['origins']} forecasts were scored, so the scores are rough."
+        yield Finding("Caution", "fair", text)
     leads, cases = np.array(scores["leads"]), np.sum(list(scores["cases"].values()), 0)
     # An error that is no number, where there are cases, has overflowed.
     errors = {name: np.array(values, dtype=float) for name, values in scores["nrmse"].items()}
@@ -73,17 +72,15 @@ def _forecasts(scores: Results) -> Iterator[Finding]:
         text = f"{lost} forecast members ({100 * share:.2g} %) blew up, and were replaced by others."
         yield Finding("Members", "poor" if share > 0.01 else "fair", text)
     if restarts := scores["filter_restarts"]:
-        yield Finding(
-            "Filter", "poor", f"The filter diverged and started again at {restarts} of the origins."
-        )
+        text = f"The filter diverged and started again at {restarts} of the origins."
+        yield Finding("Filter", "poor", text)
 
 
 def _against(label: str, ratios: Any, leads: Any, judged: Any) -> Finding:
     """From the surrogate's RMSE over a baseline's at each lead. Only the ``judged`` ones count for the grade."""
     better, worse, counted = ratios < 1 - TIE, ratios > 1 + TIE, ratios[judged]
-    excess = (
-        f"{100 * (counted.max() - 1):.0f} % higher" if counted.max() < 100 else "100 times as high or more"
-    )
+    worst = counted.max()
+    excess = f"{100 * (worst - 1):.0f} % higher" if worst < 100 else "100 times as high or more"
     outcomes = (
         ("better", better, f" (RMSE up to {100 * (1 - counted.min()):.0f} % lower)"),
         ("worse", worse, f" (RMSE up to {excess})"),
@@ -113,15 +110,12 @@ def _innovations(checks: Results) -> Iterator[Finding]:
     if checks["count"] < 10 or None in (checks["std"], checks["mean"]):
         return
     noise, correlation = 3 / checks["count"] ** 0.5, checks["autocorrelation"] or 0
-    faults = [
-        fault
-        for fault, size, allowed in (
-            (f"biased by {checks['mean']:+.2f} standard deviations", checks["mean"], 0.2),
-            (f"{checks['std']:.2f} times as large as predicted", checks["std"] - 1, 0.2),
-            (f"correlated in time ({correlation:+.2f}), which state.hidden may mend", correlation, 0.2),
-        )
-        if abs(size) > max(allowed, noise)
-    ]
+    sizes = {
+        f"biased by {checks['mean']:+.2f} standard deviations": checks["mean"],
+        f"{checks['std']:.2f} times as large as predicted": checks["std"] - 1,
+        f"correlated in time ({correlation:+.2f}), which state.hidden may mend": correlation,
+    }
+    faults = [fault for fault, size in sizes.items() if abs(size) > max(0.2, noise)]
     text = "; ".join(faults) or "unbiased, of the predicted size and nearly uncorrelated in time"
     yield Finding("Innovations", "fair" if faults else "good", f"One-step errors are {text}.")
 

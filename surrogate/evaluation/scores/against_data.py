@@ -10,14 +10,7 @@ from surrogate.errors import DivergenceError
 from surrogate.evaluation.assessment import Assessment
 from surrogate.evaluation.forecast.ensembles import Members, Tracker
 from surrogate.evaluation.scores.baselines import Baselines
-from surrogate.evaluation.scores.free_runs import (
-    FreeRuns,
-    portraits,
-    power_spectrum,
-    run_count,
-    sampled_entries,
-    spectra,
-)
+from surrogate.evaluation.scores.free_runs import FreeRuns, portraits, run_count, sampled_entries, spectra
 from surrogate.evaluation.scores.hindcast import Hindcast
 from surrogate.evaluation.scores.lyapunov import LyapunovSettings, lyapunov_spectrum
 from surrogate.evaluation.scores.tangents import Flow
@@ -97,16 +90,10 @@ def run_freely(
     data = record.read(origin, end).numpy()
     sampled = data[:, sampled_entries(layout)]
     segment = int(min(512, max(len(data) // 4, min(len(data), 32))))
-    densities = {
-        name: power_spectrum(samples, fitted.interval * float(np.mean(gaps)), segment, np.isnan(sampled))
-        for name, samples in (("surrogate", run.samples[: len(data)]), ("data", sampled[:, None]))
-    }
-    found = Assessment(
-        {
-            "stability": run.stability(sampled),
-            "psd": spectra(densities, layout, fitted.observed_scaling.scale),
-        }
-    )
+    runs = {"surrogate": run.samples[: len(data)], "data": sampled[:, None]}
+    interval, scale = fitted.interval * float(np.mean(gaps)), fitted.observed_scaling.scale
+    psd = spectra(runs, layout, scale, interval, segment, np.isnan(sampled))
+    found = Assessment({"stability": run.stability(sampled), "psd": psd})
     shown = min(len(data), len(run.first_run))
     for name, values in (("data", data), ("surrogate", run.first_run)):
         restored = fitted.observed_scaling.restore(torch.from_numpy(values[:shown]))

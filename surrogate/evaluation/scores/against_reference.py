@@ -1,7 +1,6 @@
 """The surrogate beside a reference system (Bocquet et al. 2020, section 6.3)."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -9,8 +8,8 @@ from torch import Tensor
 
 from surrogate.data.twin.experiment import layout_of
 from surrogate.dynamics.systems.base import System
-from surrogate.evaluation.assessment import Assessment
-from surrogate.evaluation.scores.free_runs import FreeRuns, portraits, power_spectrum, run_count, spectra
+from surrogate.evaluation.assessment import Assessment, Results
+from surrogate.evaluation.scores.free_runs import FreeRuns, portraits, run_count, spectra
 from surrogate.evaluation.scores.lyapunov import LyapunovSettings, lyapunov_spectrum
 from surrogate.evaluation.scores.skill import ReferenceForecasts
 from surrogate.evaluation.scores.tangents import Flow
@@ -40,26 +39,19 @@ def compare(
     reference = ReferenceForecasts(system, fitted.interval, generator, count)
     if not reference.variance > 1e-12 * reference.at(0).square().mean():
         return Assessment(notes=["The model is no reference: left to itself, it blows up or comes to rest."])
-    found = Assessment({"skill": _skill(fitted, reference)})
-    settings = LyapunovSettings.affordable(
-        fitted.state_layout.size,
-        system.substeps(fitted.interval) if system.size == system.resolved else 1,
-        effort,
-        system.interval / fitted.interval,
-    )
-    starts = reference.starts
-    found.results["lyapunov"] = _lyapunov(fitted, system, starts, settings, generator)
+    skill, exponents = _skill(fitted, reference), _lyapunov(fitted, reference, effort, generator)
+    found = _free_runs(fitted, reference, truth_noise, generator)
+    found.results = {"skill": skill, "lyapunov": exponents} | found.results
+    found.runs = _trajectories(fitted, reference, len(skill["nrmse"]))
     if system.size > system.resolved:
         found.notes.append(
             "The reference's Lyapunov exponents are set by its unobserved variables, which the "
             "surrogate does not model: they are no measure of it."
         )
-    _free_runs(fitted, system, starts[: run_count(system.size)], truth_noise, generator, found)
-    found.runs = _trajectories(fitted, reference, len(found.results["skill"]["nrmse"]))
     return found
 
 
-def _skill(fitted: FittedModel, reference: ReferenceForecasts) -> dict[str, Any]:
+def _skill(fitted: FittedModel, reference: ReferenceForecasts) -> Results:
     limit = int(np.clip(4e7 // reference.at(0).numel(), 50, 1000))
     errors: list[float] = []
     for lead, error in enumerate(reference.errors(fitted.step, limit)):
@@ -77,13 +69,12 @@ def _skill(fitted: FittedModel, reference: ReferenceForecasts) -> dict[str, Any]
 
 
 def _lyapunov(
-    fitted: FittedModel,
-    system: System,
-    starts: Tensor,
-    settings: LyapunovSettings,
-    generator: torch.Generator,
-) -> dict[str, Any]:
-    alike = system.size == system.resolved
+    fitted: FittedModel, reference: ReferenceForecasts, effort: float, generator: torch.Generator
+) -> Results:
+    system, starts = reference.system, reference.starts
+    alike, slowness = system.size == system.resolved, system.interval / fitted.interval
+    substeps = system.substeps(fitted.interval) if alike else 1
+    settings = LyapunovSettings.affordable(fitted.state_layout.size, substeps, effort, slowness)
     theirs = settings if alike else replace(settings, exponents=2, runs=4, steps=60, burn_in=20)
     own = fitted.state_scaling.standardize(starts[:, : system.resolved]).to(fitted.like)
     flows = Flow.of_dynamics(fitted.dynamics), Flow.of_system(system, fitted.interval)
@@ -96,15 +87,11 @@ def _lyapunov(
 
 
 def _free_runs(
-    fitted: FittedModel,
-    system: System,
-    starts: Tensor,
-    noise: float,
-    generator: torch.Generator,
-    found: Assessment,
-) -> None:
-    layout, scaling, size = fitted.state_layout, fitted.state_scaling, system.resolved
-    substeps = system.substeps(fitted.interval)
+    fitted: FittedModel, reference: ReferenceForecasts, noise: float, generator: torch.Generator
+) -> Assessment:
+    system, layout, scaling = reference.system, fitted.state_layout, fitted.state_scaling
+    size, substeps = system.resolved, system.substeps(fitted.interval)
+    starts = reference.starts[: run_count(system.size)]
 
     def advance(x: Tensor, _: int) -> Tensor:
         x = system.sample(x, fitted.interval, substeps, generator)
@@ -117,26 +104,19 @@ def _free_runs(
 
     steps = LONG_RUN // (1 if substeps <= 5 else 2)
     theirs = FreeRuns.simulate(advance, observe, starts, steps, layout)
-    space, first = fitted.space, observe(starts).to(fitted.like)
+    space, first = fitted.space, fitted.space.complete(observe(starts).to(fitted.like))
     own = FreeRuns.simulate(
-        lambda x, _: space.sample_step(x, generator),
-        fitted.variables,
-        space.complete(first),
-        LONG_RUN,
-        layout,
+        lambda x, _: space.sample_step(x, generator), fitted.variables, first, LONG_RUN, layout
     )
-    found.results["stability"] = own.stability(theirs.samples)
-    densities = {
-        name: power_spectrum(run.samples, fitted.interval, 512)
-        for name, run in (("surrogate", own), ("reference", theirs))
-    }
-    found.results["psd"] = spectra(densities, layout, scaling.scale)
+    runs = {"surrogate": own.samples, "reference": theirs.samples}
+    psd = spectra(runs, layout, scaling.scale, fitted.interval, 512)
+    results = {"stability": own.stability(theirs.samples), "psd": psd}
     first_runs = {"reference": theirs.samples[:, 0], "surrogate": own.samples[: steps + 1, 0]}
-    found.portraits = portraits(first_runs, layout, scaling)
+    return Assessment(results, portraits=portraits(first_runs, layout, scaling))
 
 
 @torch.no_grad()
-def _trajectories(fitted: FittedModel, reference: ReferenceForecasts, leads: int) -> dict[str, Any]:
+def _trajectories(fitted: FittedModel, reference: ReferenceForecasts, leads: int) -> Results:
     own = [reference.at(0)[0]]
     for _ in range(leads - 1):
         own.append(fitted.step(own[-1]))

@@ -107,9 +107,8 @@ class Baselines:
         if lags > 2:
             self.models["autoregression"] = Autoregression.fit(values, filled, age, lags, 1)
         if (inputs := training.interval_inputs(torch.from_numpy(start + index))) is not None:
-            self.models["linear_with_inputs"] = Autoregression.fit(
-                values, filled, age, 1, groups, inputs.numpy()
-            )
+            forced = Autoregression.fit(values, filled, age, 1, groups, inputs.numpy())
+            self.models["linear_with_inputs"] = forced
 
     @property
     def labels(self) -> dict[str, str]:

@@ -15,6 +15,8 @@ from surrogate.data.layout import Layout
 from surrogate.dynamics.scaling import Scaling
 
 Array = NDArray[np.float64]
+Mask = NDArray[np.bool_] | None
+Spectrum = tuple[Array, Array]
 BOUND = 1e3
 """A run this many of the data's standard deviations from their mean has blown up."""
 SAMPLED = 128
@@ -116,9 +118,7 @@ def portraits(runs: dict[str, Array], layout: Layout, scaling: Scaling) -> dict[
     }
 
 
-def power_spectrum(
-    samples: Array, interval: float, segment: int, missing: NDArray[np.bool_] | None = None
-) -> tuple[Array, Array] | None:
+def power_spectrum(samples: Array, interval: float, segment: int, missing: Mask = None) -> Spectrum | None:
     """Welch's (frequency,) and (field, frequency) of (time, run, field, site), averaged over sites and runs.
 
     Values that are ``missing``, (time, field, site), are interpolated. Runs that blew up are left out.
@@ -136,7 +136,7 @@ def power_spectrum(
     return frequency, density.mean(0).sum(1) / np.maximum(seen.sum(-1), 1)[:, None]
 
 
-def welch(samples: Array, interval: float, segment: int) -> tuple[Array, Array]:
+def welch(samples: Array, interval: float, segment: int) -> Spectrum:
     """(frequency,) and the one-sided (..., frequency) density of (time, ...), from half-overlapping Hann windows.
 
     It is ``scipy.signal.welch``, which takes a second to import, without the two narrower bins at the ends.
@@ -144,21 +144,20 @@ def welch(samples: Array, interval: float, segment: int) -> tuple[Array, Array]:
     segment = min(segment, len(samples))
     window = np.hanning(segment + 1)[:-1]
     pieces = sliding_window_view(samples, segment, axis=0)[:: segment - segment // 2]
-    power = sum(
-        np.abs(np.fft.rfft(window * (piece - piece.mean(-1, keepdims=True)))) ** 2 for piece in pieces
-    )
+    tapered = (window * (piece - piece.mean(-1, keepdims=True)) for piece in pieces)
+    power = sum(np.abs(np.fft.rfft(piece)) ** 2 for piece in tapered)
     density = 2 * interval / (window @ window) / len(pieces) * np.asarray(power)
     return np.fft.rfftfreq(segment, interval)[1:-1].astype(np.float64), density[..., 1:-1]
 
 
 def spectra(
-    found: dict[str, tuple[Array, Array] | None], layout: Layout, scale: Tensor
+    runs: dict[str, Array], layout: Layout, scale: Tensor, interval: float, segment: int, missing: Mask = None
 ) -> dict[str, Any] | None:
-    """Spectra of standardized samples, in the user's units (or their logarithms) and by name."""
+    """The ``power_spectrum`` of each of some standardized runs, in the user's units (or their logarithms)."""
     squares = scale.numpy()[:: layout.sites, None] ** 2
-    section: dict[str, Any] = dict.fromkeys(found)
-    for name, spectrum in found.items():
-        if spectrum is not None:
+    section: dict[str, Any] = dict.fromkeys(runs)
+    for name, samples in runs.items():
+        if spectrum := power_spectrum(samples, interval, segment, missing):
             section["frequency"] = spectrum[0]
             section[name] = dict(zip(layout.fields, spectrum[1] * squares, strict=True))
     return section if "frequency" in section else None

@@ -40,9 +40,8 @@ class LyapunovSettings:
         exponents = size if size <= FULL_SIZE else LEADING
         runs = int(np.clip(100_000 * min(effort, 1) // (exponents * size), 2, 128 if size < 16 else 64))
         work = effort * (1.3e8 if size <= FULL_SIZE else 3e7) / (runs * exponents * size * substeps)
-        steps = int(
-            np.clip(work, 250, max(250, 1300 * (effort / substeps) ** 0.5)) * np.clip(slowness, 1, 10)
-        )
+        most = max(250, 1300 * (effort / substeps) ** 0.5)
+        steps = int(np.clip(work, 250, most) * np.clip(slowness, 1, 10))
         return cls(exponents, runs, steps, int(min(200 * max(slowness, 1), steps // 3)))
 
 

@@ -32,13 +32,11 @@ class ReferenceForecasts:
         by_field = self._runs[0].unflatten(-1, (len(system.fields), -1))
         self.variance = by_field.var((0, 2)).mean()
 
+    @torch.no_grad()
     def at(self, lead: int) -> Tensor:
         """(run, resolved) states after ``lead`` intervals."""
         while len(self._runs) <= lead:
-            with torch.no_grad():
-                self._state = self.system.advance(
-                    self._state, self.interval, self.system.substeps(self.interval)
-                )
+            self._state = self.system.advance(self._state, self.interval, self.system.substeps(self.interval))
             self._runs.append(self._state[:, : self.system.resolved].clone())
         return self._runs[lead]
 

@@ -84,8 +84,7 @@ def finite_differences(step: Map, x: Tensor, steps: int) -> Tangents:
         return (ahead - behind) / (2 * width)
 
     scale = x.std().nan_to_num().clamp(min=1e-3 * float(x.abs().mean()) + 1e-30)
-    for _ in range(steps):
-        yield propagate
+    return repeat(propagate, steps)
 
 
 class SparseTangent:

@@ -18,7 +18,6 @@ from surrogate.statespace.record import Row
 
 Scatters = dict[str, Tensor]
 """For ``model_error`` and ``obs_error``, where learned: (batch, ...) in the form that ``maximize`` takes."""
-Parts = dict[str, Tensor]
 
 DEFAULT_SAMPLES = 20
 PROBES = 4
@@ -39,7 +38,7 @@ class Expectation(ABC):
     default_lag = 0
 
     def __init__(self) -> None:
-        self.pending: Parts = {}
+        self.pending: dict[str, Tensor] = {}
         """Tensors with a leading axis of rows, oldest first. Empty when no row waits."""
 
     def prepare(self, model: StateSpaceModel) -> None:

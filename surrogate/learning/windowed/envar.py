@@ -93,9 +93,8 @@ class AugmentedEnVar(Windowed):
         for covariance in (self.joint.initial_error, self.joint.model_error):
             covariance.get_parameter("second.log_variance").data -= math.log(4)
         self.estep.filter.inflation **= 0.5
-        return (
-            f"halved method.spread and method.walk, with the inflation at {self.estep.filter.inflation:.3g}"
-        )
+        inflation = self.estep.filter.inflation
+        return f"halved method.spread and method.walk, with the inflation at {inflation:.3g}"
 
     def _analyse(
         self, joint: list[Tensor], rows: list[Row], generator: torch.Generator
