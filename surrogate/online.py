@@ -217,7 +217,7 @@ def _numbers(values: Any) -> Tensor:
 
 
 def _fingerprint(model: FittedModel) -> str:
-    plan, digest = model.blueprint, hashlib.sha256()
-    for part in [*model.space.state_dict().values(), plan.state_scaling.offset, plan.state_scaling.scale]:
+    scaling, digest = model.state_scaling, hashlib.sha256()
+    for part in [*model.space.state_dict().values(), scaling.offset, scaling.scale]:
         digest.update(part.detach().cpu().double().numpy().tobytes())
     return digest.hexdigest()

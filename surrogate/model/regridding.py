@@ -17,13 +17,13 @@ from surrogate.statespace.covariances.structures import structured
 
 def on_grid(model: FittedModel, shape: int | Sequence[int]) -> FittedModel:
     """The same dynamics on ``shape`` cells, none masked. Q and R keep each field's mean variance."""
-    plan, grid = model.blueprint, model.blueprint.state_layout.grid
+    grid = model.state_layout.grid
     if grid is None or not model.dynamics.runs_on_any_grid:
         raise InputError(
             "Only a law that all sites share runs on another grid. Train with dynamics=conv or sleek, and "
             "without dynamics.site_forcing."
         )
-    if plan.operator is not None or plan.state_scaling.offset.view(-1, grid.sites).diff().any():
+    if model.blueprint.operator is not None or model.state_scaling.offset.view(-1, grid.sites).diff().any():
         raise InputError(
             "This model is tied to its sites, by their own means or by state.operator. Train on anomalies "
             "that are observed directly."
@@ -43,18 +43,18 @@ def on_grid(model: FittedModel, shape: int | Sequence[int]) -> FittedModel:
     def scaling(old: Scaling) -> Scaling:
         return Scaling(spread_out(old.offset), spread_out(old.scale), spread_out(old.log).bool())
 
-    plan = replace(
-        plan,
+    blueprint = replace(
+        model.blueprint,
         system=None,
-        state_layout=layout(plan.state_layout),
-        observed_layout=layout(plan.observed_layout),
-        state_scaling=scaling(plan.state_scaling),
-        observed_scaling=scaling(plan.observed_scaling),
-        model_error="smooth" if plan.model_error == "smooth" else "field",
+        state_layout=layout(model.state_layout),
+        observed_layout=layout(model.observed_layout),
+        state_scaling=scaling(model.state_scaling),
+        observed_scaling=scaling(model.observed_scaling),
+        model_error="smooth" if model.blueprint.model_error == "smooth" else "field",
         obs_error="field",
         initial=None,
     )
-    moved = FittedModel.build(plan)
+    moved = FittedModel.build(blueprint)
     old, new = model.space, moved.space
     new.dynamics.load_state_dict(old.dynamics.state_dict())
     for name in ("model_error", "obs_error"):

@@ -61,8 +61,8 @@ class _ExactFactors(TorchFunctionMode):
 
 def _examples(model: FittedModel, batch: int) -> tuple[Tensor, ...]:
     """Arguments of ``step`` near the data's climate."""
-    plan, generator = model.blueprint, torch.Generator(device="cpu").manual_seed(batch)
-    scalings = [plan.state_scaling, *[plan.input_scaling] * (2 * bool(plan.input_names))]
+    blueprint, generator = model.blueprint, torch.Generator(device="cpu").manual_seed(batch)
+    scalings = [blueprint.state_scaling, *[blueprint.input_scaling] * (2 * bool(blueprint.input_names))]
     return tuple(
         one.restore(0.3 * one.scale.new_empty(batch, len(one.scale)).normal_(generator=generator))
         for one in scalings

@@ -20,6 +20,8 @@ MAX_VALUES = 500_000_000
 
 @dataclass(frozen=True)
 class Twin:
+    """Observations, and the trajectory that they were made from."""
+
     observations: Observations
     truth: Tensor
     """(time, resolved) in the system's units. For scoring only: no learner is given it."""

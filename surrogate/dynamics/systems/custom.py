@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, Literal
 
 import torch
@@ -108,7 +109,7 @@ class Custom(System):
             return self._step(x, level, duration)
         lengths, moved = [length for length in duration.unique().tolist() if length], x.clone()
         # Members that have parameters of their own must stay in their places.
-        whole = any(self._current(name).shape != value.shape for name, value in self.own.named_parameters())
+        whole = any(attrgetter(name)(self.own).shape != p.shape for name, p in self.own.named_parameters())
         for length in lengths:
             if whole:
                 moved = torch.where(duration == length, self._step(x, level, length), moved)
@@ -144,10 +145,6 @@ class Custom(System):
                 f"The model's size is {size}, which does not fit its fields ({', '.join(self.fields[:8])}) "
                 "or its start. Make them agree; fields that have many sites need model.grid."
             )
-
-    def _current(self, name: str) -> Tensor:
-        path, _, leaf = name.rpartition(".")
-        return getattr(self.own.get_submodule(path), leaf)
 
     def _evaluate(
         self, convention: Convention | None, x: Tensor, inputs: Tensor | None, dt: float | None = None

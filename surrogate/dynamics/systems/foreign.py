@@ -6,6 +6,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,8 @@ Call = Callable[..., Tensor]
 
 @dataclass(frozen=True)
 class Convention:
+    """How the user's code wants to be called."""
+
     arrays: str
     """What the code is given: "numpy", "torch", or "autograd" for tensors that record gradients."""
     batch: str
@@ -54,9 +57,7 @@ class BlackBox(nn.Module):
         if inspect.isclass(self._source):
             target = self._source(**self._arguments | values)
         elif inspect.isroutine(self._source):
-
-            def target(*arguments: Any, **context: Any) -> Any:
-                return self._source(*arguments, **self._arguments | values, **context)
+            target = partial(self._source, **self._arguments | values)
         else:
             target = copy.copy(self._source)
             vars(target).update(values)

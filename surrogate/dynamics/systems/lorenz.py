@@ -54,7 +54,8 @@ class Lorenz96(System):
     ``closure`` = (a₁, a₂, ...) adds a₁ x[i] + a₂ x[i]² + ...; F is then a₀ (Pulido et al. 2018, eq. 24).
     """
 
-    fields, interval = ("x",), 0.05
+    fields: tuple[str, ...] = ("x",)
+    interval = 0.05
 
     def __init__(
         self,

@@ -3,7 +3,7 @@
 import io
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -78,6 +78,15 @@ def panels(figure: Figure, count: int, columns: int = 4, height: float = 2.0) ->
     rows = math.ceil(count / columns)
     figure.set_size_inches(WIDTH, max(3.2, height * rows + 0.6))
     return [figure.add_subplot(rows, math.ceil(count / rows), i + 1) for i in range(count)]
+
+
+def named_panels(figure: Figure, names: Collection[str], **layout: Any) -> Iterator[tuple[str, Axes]]:
+    """A titled panel for each variable. When all are drawn, the first one's legend is put above them."""
+    all_axes = panels(figure, len(names), **layout)
+    for name, axes in zip(names, all_axes, strict=False):
+        axes.set_title(text(name))
+        yield name, axes
+    legend(figure, all_axes[0])
 
 
 def note_omitted(figure: Figure, shown: int, count: int) -> None:

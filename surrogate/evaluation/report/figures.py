@@ -16,8 +16,8 @@ from surrogate.evaluation.report.drawing import (
     WIDTH,
     error_limits,
     gallery,
-    legend,
     log_scale,
+    named_panels,
     numeric,
     panels,
     text,
@@ -48,19 +48,16 @@ def draw_skill(figure: Figure, skill: Results) -> None:
 
 
 def draw_errors(figure: Figure, scores: Results, lead_label: str) -> None:
-    names = list(scores["cases"])
-    all_axes = panels(figure, len(names))
-    for axes, name in zip(all_axes, names, strict=False):
+    for name, axes in named_panels(figure, scores["cases"]):
         curves = {who: _array(scores["rmse"][who][name]) for who in scores["labels"]}
         for who, curve in curves.items():
             marker = "." if np.isfinite(curve).sum() < 8 else ""
             axes.plot(scores["leads"], curve, marker=marker, label=scores["labels"][who], **LINES[who])
         ceiling = 3 * np.nan_to_num([curves["climatology"], curves["persistence"]]).max()
-        axes.set(title=text(name), ylim=(0, min(axes.get_ylim()[1], ceiling or np.inf)))
+        axes.set_ylim(0, min(axes.get_ylim()[1], ceiling or np.inf))
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     figure.supxlabel(lead_label)
     figure.supylabel("RMSE")
-    legend(figure, all_axes[0])
 
 
 def draw_calibration(figure: Figure, scores: Results, innovations: Any, lead_label: str) -> None:
@@ -103,19 +100,15 @@ def draw_lyapunov(figure: Figure, spectra: Results, time_unit: str) -> None:
 
 def draw_psd(figure: Figure, psd: Results, time_unit: str) -> None:
     curves = {who: densities for who, densities in psd.items() if who != "frequency" and densities}
-    names = list(next(iter(curves.values())))
-    all_axes = panels(figure, len(names))
-    for axes, name in zip(all_axes, names, strict=False):
+    for name, axes in named_panels(figure, next(iter(curves.values()))):
         for who, densities in curves.items():
             density = _array(densities[name])
             axes.plot(psd["frequency"], np.where(density > 0, density, np.nan), label=who, **LINES[who])
         if any(np.isfinite(line.get_ydata()).any() for line in axes.lines):
             log_scale(axes.xaxis)
             log_scale(axes.yaxis)
-        axes.set_title(text(name))
     figure.supxlabel(f"frequency (cycles per {time_unit or 'unit of time'})")
     figure.supylabel("power spectral density")
-    legend(figure, all_axes[0])
 
 
 def draw_site_errors(figure: Figure, errors: dict[str, xr.DataArray]) -> None:
@@ -128,13 +121,11 @@ def draw_site_errors(figure: Figure, errors: dict[str, xr.DataArray]) -> None:
             rows.append([(f"{text(name)}, {who}", fields[name], scale) for who, fields in by_field.items()])
         gallery(figure, rows)
         return
-    all_axes = panels(figure, len(names), columns=2)
-    for axes, name in zip(all_axes, names, strict=False):
+    for name, axes in named_panels(figure, names, columns=2):
         for who, fields in by_field.items():
             (dim,) = fields[name].dims
             axes.plot(numeric(fields[name][dim]), fields[name], label=who, **LINES[who])
-        axes.set(title=text(name), xlabel=text(dim), ylabel="RMSE", ylim=(0, None))
-    legend(figure, all_axes[0])
+        axes.set(xlabel=text(dim), ylabel="RMSE", ylim=(0, None))
 
 
 def model_error_structure(fitted: FittedModel) -> tuple[Any, Any]:

@@ -21,9 +21,9 @@ from surrogate.evaluation.report.drawing import (
     gallery,
     legend,
     limits,
+    named_panels,
     note_omitted,
     numeric,
-    panels,
     text,
 )
 from surrogate.evaluation.scores.reconstruction import GAP_SHARE
@@ -43,16 +43,13 @@ def draw_reconstruction(figure: Figure, excerpt: dict[str, xr.Dataset]) -> None:
         uniform = all(len(row) == 3 and row[2][1].min() > 0.99 * row[2][1].max() for row in rows)
         gallery(figure, [row[:2] for row in rows] if uniform else rows)
         return
-    all_axes = panels(figure, len(excerpt), columns=1 if len(excerpt) < 5 else 2, height=1.7)
-    for axes, (name, series) in zip(all_axes, excerpt.items(), strict=False):
-        times = numeric(series["time"])
+    for name, axes in named_panels(figure, excerpt, columns=1 if len(excerpt) < 5 else 2, height=1.7):
+        series, times = excerpt[name], numeric(excerpt[name]["time"])
         axes.plot(times, series["observed"], ".", color=INK, markersize=3.5, zorder=3, label="observed")
         _band(axes, times, series, "reconstruction", "90 % of the true state")
         if len(held_out := times[series["held_out"].values]):
             axes.axvspan(held_out[0], held_out[-1], color=GREY, alpha=0.1, lw=0, zorder=0, label="held out")
-        axes.set_title(text(name))
         axes.margins(x=0.01)
-    legend(figure, all_axes[0])
 
 
 def _filled_field(name: str, field: xr.Dataset) -> list[list[Any]]:
@@ -79,6 +76,7 @@ def draw_forecasts(figure: Figure, examples: xr.Dataset, lead_label: str) -> Non
         gallery(figure, [row for name, field in fields.items() for row in _forecast_field(text(name), field)])
         return
     names, leads = list(fields)[:FORECAST_VARIABLES], examples["lead"].values
+    past = leads <= 0
     figure.set_size_inches(WIDTH, max(3.0, 1.6 * len(names) + 0.9))
     grid = figure.subplots(len(names), examples.sizes["origin"], sharex=True, sharey="row", squeeze=False)
     for row, name in zip(grid, names, strict=True):
@@ -86,10 +84,8 @@ def draw_forecasts(figure: Figure, examples: xr.Dataset, lead_label: str) -> Non
         for i, axes in enumerate(row):
             one = {key: array.values[i] for key, array in fields[name].items()}
             style: dict[str, Any] = {"color": INK, "markersize": 3, "markeredgewidth": 0.8, "zorder": 3}
-            axes.plot(leads[leads <= 0], one["observed"][leads <= 0], "o", label="assimilated", **style)
-            axes.plot(
-                leads[leads > 0], one["observed"][leads > 0], "o", mfc="w", label="what happened", **style
-            )
+            axes.plot(leads[past], one["observed"][past], "o", label="assimilated", **style)
+            axes.plot(leads[~past], one["observed"][~past], "o", mfc="w", label="what happened", **style)
             _band(axes, leads, one, "forecast", "90 % of observations")
             axes.axvline(0, color=GREY, linewidth=0.6)
     for axes, origin in zip(grid[0], examples["origin"].values, strict=True):
@@ -114,13 +110,10 @@ def _forecast_field(name: str, field: dict[Any, xr.DataArray]) -> list[list[Any]
 
 
 def _band(axes: Axes, times: Any, series: Any, mean_label: str, band_label: str) -> None:
-    single = np.isfinite(np.asarray(series["mean"])).sum() == 1  # One time has no line, and no area to fill.
-    axes.plot(
-        times, series["mean"], color=BLUE, linewidth=1.2, marker="_" if single else "", label=mean_label
-    )
-    axes.fill_between(
-        times, series["low"], series["high"], color=BLUE, alpha=0.2, lw=6 * single, label=band_label
-    )
+    mean, low, high = series["mean"], series["low"], series["high"]
+    single = np.isfinite(np.asarray(mean)).sum() == 1  # One time has no line, and no area to fill.
+    axes.plot(times, mean, color=BLUE, linewidth=1.2, marker="_" if single else "", label=mean_label)
+    axes.fill_between(times, low, high, color=BLUE, alpha=0.2, lw=6 * single, label=band_label)
 
 
 def draw_runs(figure: Figure, runs: dict[str, xr.DataArray]) -> None:
@@ -128,15 +121,12 @@ def draw_runs(figure: Figure, runs: dict[str, xr.DataArray]) -> None:
     (other, theirs), (_, own) = ((who, fields_of(run)) for who, run in runs.items())
     first = next(iter(theirs.values()))
     if first.ndim == 1:
-        all_axes = panels(figure, len(theirs), columns=1 if len(theirs) < 4 else 2, height=1.5)
-        for axes, name in zip(all_axes, theirs, strict=False):
+        for name, axes in named_panels(figure, theirs, columns=1 if len(theirs) < 4 else 2, height=1.5):
             times, marker = numeric(first["time"]), "." if theirs[name].isnull().any() else ""
             axes.plot(times, theirs[name], label=other, marker=marker, markersize=2, **LINES[other])
             low, high = axes.get_ylim()
             shown = own[name].where(abs(own[name] - (low + high) / 2) < 3 * (high - low))
             axes.plot(times, shown, label="surrogate", color=BLUE, linewidth=1.1)
-            axes.set_title(text(name))
-        legend(figure, all_axes[0])
         return
     rows = []
     for name, wanted in theirs.items():
@@ -149,9 +139,8 @@ def draw_runs(figure: Figure, runs: dict[str, xr.DataArray]) -> None:
             rows += [[(f"{text(name)}, {who}", part.T, scales[who])] for who, part in parts.items()]
             continue
         for k in sorted({len(first) // 4, len(first) - 1}):
-            rows.append(
-                [(f"{text(name)}, {who}, step {k}", part[k], scales[who]) for who, part in parts.items()]
-            )
+            row = [(f"{text(name)}, {who}, step {k}", part[k], scales[who]) for who, part in parts.items()]
+            rows.append(row)
     gallery(figure, rows)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -89,6 +90,7 @@ class Baselines:
 
     Attributes:
         mean, variance: (observed,) of the training rows, in the user's units.
+        labels: What the report calls each.
     """
 
     def __init__(self, training: Record, scaling: Scaling) -> None:
@@ -100,26 +102,18 @@ class Baselines:
         index, series = np.arange(len(values)), np.cumsum(training.gaps[start:] == 0)
         age = index - np.searchsorted(series, series)
         filled = self.carried_forward(values, series)
-        self.joint = size <= MAX_JOINT and len(values) > 2 * size
-        groups = 1 if self.joint else size
-        self.models = {"linear": Autoregression.fit(values, filled, age, 1, groups)}
+        groups = 1 if size <= MAX_JOINT and len(values) > 2 * size else size
+        kind, fit = "VAR" if groups < size else "AR", partial(Autoregression.fit, values, filled, age)
+        self.models = {"linear": fit(1, groups)}
+        self.labels = {"persistence": "persistence", "climatology": "climatology"}
+        self.labels["linear"] = f"linear {kind}(1)"
         lags = min(MAX_LAGS // size, len(values) // (20 * size), int(age.max()) // 2)
         if lags > 2:
-            self.models["autoregression"] = Autoregression.fit(values, filled, age, lags, 1)
+            self.models["autoregression"] = fit(lags, 1)
+            self.labels["autoregression"] = f"linear {kind}({lags})"
         if (inputs := training.interval_inputs(torch.from_numpy(start + index))) is not None:
-            forced = Autoregression.fit(values, filled, age, 1, groups, inputs.numpy())
-            self.models["linear_with_inputs"] = forced
-
-    @property
-    def labels(self) -> dict[str, str]:
-        """What the report calls each."""
-        linear = "VAR(1)" if self.joint and len(self.mean) > 1 else "AR(1)"
-        labels = {"persistence": "persistence", "climatology": "climatology", "linear": f"linear {linear}"}
-        if model := self.models.get("autoregression"):
-            labels["autoregression"] = f"linear {linear[:-3]}({model.lags})"
-        if "linear_with_inputs" in self.models:
-            labels["linear_with_inputs"] = f"linear {linear} with inputs"
-        return labels
+            self.models["linear_with_inputs"] = fit(1, groups, inputs.numpy())
+            self.labels["linear_with_inputs"] = f"linear {kind}(1) with inputs"
 
     def carried_forward(self, values: Array, series: NDArray[np.intp] | None = None) -> Array:
         """Gaps take the latest value of their series, or else the mean."""

@@ -11,7 +11,6 @@ from torch import Tensor
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.errors import InputError
 from surrogate.learning.learner import Learner, Progress
-from surrogate.statespace.augmented import Augmented
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record
 
@@ -68,7 +67,7 @@ class Windowed(Learner):
 
     def __init__(self, model: StateSpaceModel, estep: EStep, seed: int, schedule: Schedule) -> None:
         super().__init__(model, estep, seed, min(schedule.iterations, schedule.loops * len(schedule.spans)))
-        if isinstance(model, Augmented):
+        if model.walks():
             raise InputError(
                 "method=windowed lets parameters change from window to window. Drop dynamics.walk."
             )
