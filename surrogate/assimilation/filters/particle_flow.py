@@ -71,14 +71,14 @@ class VMPF(Filter):
         self.members, self.inflation = members or min(max(2 * size, 50), MAX_PARTICLES), inflation
         self.steps, self.bandwidth = steps, bandwidth or float(size)
         # A first row has no transition to make a mixture of, and its prior is Gaussian.
-        self.opening = EnKF(size, self.members, noise=noise)
+        self.initial_filter = EnKF(size, self.members, noise=noise)
 
     def cycle(
         self, model: StateSpaceModel, ensemble: Tensor, row: Row, generator: torch.Generator
     ) -> EnsembleCycle:
         moving = torch.as_tensor(row.gap, device=ensemble.device) > 0
         if not moving.any():
-            return self.opening.cycle(model, ensemble, row, generator)
+            return self.initial_filter.cycle(model, ensemble, row, generator)
         if not model.model_error.variances().all():
             raise InputError(
                 "filter=vmpf needs model error in every variable: its prior and its kernel are made of Q. "
@@ -108,7 +108,7 @@ class VMPF(Filter):
     ) -> EnsembleCycle:
         """A batch in which time passes for some series only."""
         flowed = self.cycle(model, ensemble, replace(row, gap=row.gap + ~moving), generator)
-        still = self.opening.cycle(model, ensemble, row, generator)
+        still = self.initial_filter.cycle(model, ensemble, row, generator)
         posterior, previous, propagated, prior = (
             torch.where(moving, getattr(flowed, name), getattr(still, name))
             for name in ("ensemble", "previous", "propagated", "prior")
