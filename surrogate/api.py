@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import torch
 import xarray as xr
 
 from surrogate.composition import compose, split_choices
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
     from surrogate.online import Online
 
 FilePath = str | os.PathLike[str]
+_own_grad_mode = torch.inference_mode(False)
+"""Turns gradients on, whatever the caller's mode, and restores that mode afterwards."""
 
 
 class Model(Surrogate):
@@ -60,6 +63,7 @@ class Model(Surrogate):
         """Write a run folder that loads and resumes. A run that is there already stays, unless ``overwrite``."""
         self._run.save(RunFolder(path), overwrite)
 
+    @_own_grad_mode
     def forecast(
         self,
         steps: int,
@@ -77,6 +81,7 @@ class Model(Surrogate):
         """
         return forecast_run(self._run, self._run.read(observations, reading), steps, members, series, seed)[0]
 
+    @_own_grad_mode
     def reconstruct(self, observations: Any, *, seed: int = 0, **reading: Any) -> xr.Dataset:
         """The ``mean`` and ``spread`` of the state at each time of other observations, given all of them."""
         model = self._run.model
@@ -85,6 +90,7 @@ class Model(Surrogate):
         posterior = model.estep(model.record(given)).run_seamless(from_climate(model), generator_of(seed))
         return model.analysis(given, posterior)
 
+    @_own_grad_mode
     def evaluate(
         self,
         observations: Any = None,
@@ -99,6 +105,7 @@ class Model(Surrogate):
 
         return evaluate_run(self._run, self._run.read(observations, reading), steps, members, seed)
 
+    @_own_grad_mode
     def plot(self, steps: int = 20, observations: Any = None, **reading: Any) -> "Figure":
         """A pyplot figure of the latest observations and their forecast: a fan chart, or maps on a grid."""
         from matplotlib import pyplot
@@ -112,20 +119,24 @@ class Model(Surrogate):
             draw_forecast(figure, forecast, past)
         return figure
 
+    @_own_grad_mode
     def profile(self, *names: str, **ranges: tuple[float, float]) -> xr.DataArray:
         """The log-likelihood along one or two parameters, less the model's, as ``evaluate.py profile=``."""
         from surrogate.evaluation.profiles import profile_run
 
         return profile_run(self._run, dict.fromkeys(names) | ranges)
 
+    @_own_grad_mode
     def on_grid(self, shape: int | Sequence[int]) -> Surrogate:
         """A convolutional surrogate on another number of cells of the same spacing: its step, Q and R."""
         return Surrogate(on_grid(self._run.model, shape))
 
+    @_own_grad_mode
     def export(self, path: FilePath) -> None:
         """Write ``step`` to a ``.pt2`` or ``.onnx`` file, which runs without this package."""
         export_step(self._run.model, Path(path).expanduser())
 
+    @_own_grad_mode
     def online(self, saved: FilePath | None = None, /, **settings: Any) -> "Online":
         """Go on estimating the state, Q and R one observation at a time; ``saved`` resumes a ``save``."""
         from surrogate.online import online_of
@@ -133,6 +144,7 @@ class Model(Surrogate):
         return online_of(self._run, saved, settings)
 
 
+@_own_grad_mode
 def load(run: FilePath, code: Any = None) -> Model:
     """The model of a run folder. If it uses your own class or function, give that or its file as ``code``."""
     folder = RunFolder.existing(run)
@@ -142,6 +154,7 @@ def load(run: FilePath, code: Any = None) -> Model:
     )  # A notebook may change its directory.
 
 
+@_own_grad_mode
 def fit(observations: Any = None, /, *, quiet: bool = False, **settings: Any) -> Model:
     """Do what ``train.py`` does, on anything that ``read`` takes or returns; without it, on a twin.
 

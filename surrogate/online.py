@@ -72,6 +72,7 @@ class Online:
         """Its standard deviation."""
         return self._moments()[1]
 
+    @torch.inference_mode(False)
     def update(self, values: Any, inputs: Any = None, gap: float = 1.0) -> Tensor:
         """Assimilate one time, and return ``mean``. An error leaves everything as it was.
 

@@ -1,6 +1,7 @@
 """Sharing work between the processes of ``torch.distributed``. With one process, all of it does nothing."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeVar
 
 import torch
@@ -9,9 +10,22 @@ from torch import Tensor
 
 Item = TypeVar("Item")
 
+_processes = 1
+
+
+@contextmanager
+def sharing() -> Iterator[None]:
+    """Share work within the default process group. A group of the user's own may hold other data in each rank."""
+    global _processes
+    _processes = dist.get_world_size()
+    try:
+        yield
+    finally:
+        _processes = 1
+
 
 def processes() -> int:
-    return dist.get_world_size() if dist.is_available() and dist.is_initialized() else 1
+    return _processes
 
 
 def my_share(items: Sequence[Item]) -> Sequence[Item]:

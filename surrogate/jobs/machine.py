@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from surrogate.errors import InputError
 from surrogate.jobs.observer import Observer, iterate
-from surrogate.jobs.processes import Team
+from surrogate.jobs.processes import Team, in_users_group
 from surrogate.learning.fitting import Fitter
 from surrogate.learning.learner import Learner
 from surrogate.model.settings import TrainerSettings
@@ -69,6 +69,10 @@ def _native_pools() -> ThreadpoolController:
 def choose_machine(keys: TrainerSettings, with_lightning: bool = False) -> Machine:
     """One process on the CPU does without Lightning, unless it is asked for."""
     accelerator, devices, num_nodes = keys.accelerator, keys.devices, keys.num_nodes
+    if devices > 1 and in_users_group():
+        raise InputError(
+            "This program has a process group of its own, so a fit cannot start one. Set trainer.devices=1."
+        )
     team = Team.of_torchrun() or Team(devices, devices)
     if devices not in (1, team.local_size) or num_nodes not in (1, team.size // team.local_size):
         if not team.external:

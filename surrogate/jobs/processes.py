@@ -21,6 +21,7 @@ import psutil
 import torch
 import torch.distributed as dist
 
+from surrogate.assimilation.distributed import sharing
 from surrogate.errors import SurrogateError
 
 LOOPBACK = "127.0.0.1"
@@ -42,7 +43,7 @@ class Team:
     @classmethod
     def of_torchrun(cls) -> "Team | None":
         names = ("WORLD_SIZE", "LOCAL_WORLD_SIZE", "RANK")
-        if not all(name in os.environ for name in names):
+        if in_users_group() or not all(name in os.environ for name in names):
             return None
         size, local_size, rank = (int(os.environ[name]) for name in names)
         return cls(size, local_size, rank, external=True)
@@ -62,7 +63,8 @@ class Team:
                 backend, timeout=PATIENCE, world_size=self.size, rank=self.rank, store=store
             )
             try:
-                yield
+                with sharing():
+                    yield
                 dist.all_reduce(torch.zeros(1, device="cpu"))  # None leaves while another still needs it.
             except RuntimeError as error:
                 if "gloo" not in str(error).lower() and not isinstance(error, dist.DistError):
@@ -81,6 +83,11 @@ class Team:
                 stack.enter_context(self.joined(meeting))
                 share(job)
             yield
+
+
+def in_users_group() -> bool:
+    """Before a job has begun: whether the caller's program has a process group of its own."""
+    return dist.is_available() and dist.is_initialized()
 
 
 def share(item: Any = None) -> Any:

@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import tempfile
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
@@ -19,8 +20,9 @@ from surrogate.learning.fitting import Fitter
 
 def run_trainer(fitter: Fitter, observers: Sequence[Observer], team: Team) -> None:
     """Run the remaining iterations."""
-    with _lightning_subdued():
+    with _lightning_subdued(), tempfile.TemporaryDirectory() as empty:
         lightning.Trainer(
+            default_root_dir=empty,  # Under SLURM it would load any hpc_ckpt_*.ckpt that it finds there.
             accelerator="cuda" if team.gpu else "cpu",
             devices=team.local_size,
             num_nodes=team.size // team.local_size,

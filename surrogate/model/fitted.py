@@ -162,7 +162,7 @@ class FittedModel:
         if inputs is None and not names:
             return None
         given = [] if inputs is None else [inputs, inputs if next_inputs is None else next_inputs]
-        ends = [as_tensor(end).double() for end in given]
+        ends = [as_tensor(end, Layout(tuple(names))).double() for end in given]
         if not ends or any(end.shape[-1:] != (len(names),) for end in ends):
             raise InputError(f"This model takes {len(names)} inputs{': ' * bool(names)}{', '.join(names)}.")
         return torch.cat([self.blueprint.input_scaling.standardize(end) for end in ends], -1).to(self.like)
@@ -228,10 +228,13 @@ class FittedModel:
         return build("filter", self.blueprint.filter, size=space.size, grid=self.state_layout.grid)
 
 
-def as_tensor(values: Any) -> Tensor:
+def as_tensor(values: Any, layout: Layout) -> Tensor:
     """By way of NumPy, since torch would round a list of floats to single precision."""
+    values = layout.unlabel(values)
     if isinstance(values, list | tuple) and not any(isinstance(item, Tensor) for item in values):
         values = np.array(values)
+    if isinstance(values, np.ndarray):  # Torch takes no reversed, read-only or byte-swapped array.
+        values = values.astype(values.dtype.newbyteorder("="), order="C")
     return torch.as_tensor(values)
 
 

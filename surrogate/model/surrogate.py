@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from surrogate.errors import InputError
@@ -16,6 +17,18 @@ class Surrogate(nn.Module):
         super().__init__()
         # As submodules, they follow ``to`` and appear in ``state_dict``.
         self._fitted, self._system, self._space = fitted, fitted.system, fitted.space
+        self.register_buffer("_standardization", _standardization(fitted))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        """Weights act on standardized values, so in a model of other data they would be another model."""
+        own = _standardization(self._fitted)
+        given = state_dict.setdefault(f"{prefix}_standardization", own)  # The first release stored none.
+        if given.shape != own.shape or not torch.allclose(given, own.to(given), rtol=2e-7, atol=0):
+            raise InputError(
+                "These weights belong to a model of other data, with other means, scales or step. Keep a "
+                "model with model.save(path), and open it with surrogate.load(path)."
+            )
+        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @property
     def names(self) -> list[str]:
@@ -41,7 +54,7 @@ class Surrogate(nn.Module):
         """The state one interval later, without noise.
 
         Args:
-            x: (..., state).
+            x: (..., state). A pandas or xarray object is taken by its labels.
             inputs: (..., input) at the start of the interval, for a model that was trained with known inputs.
             next_inputs: Those at its end, if they change.
         """
@@ -55,8 +68,16 @@ class Surrogate(nn.Module):
         return self._in_double(self._fitted.flow_rate, x, inputs)
 
     def _in_double(self, function: Callable[..., Tensor], x: Any, *inputs: Any) -> Tensor:
-        x, size = as_tensor(x), self._fitted.state_layout.size
+        x, size = as_tensor(x, self._fitted.state_layout), self._fitted.state_layout.size
         if x.ndim == 0 or x.shape[-1] != size:
             raise InputError(f"A state has shape (..., {size}), and this one has {tuple(x.shape)}.")
         result = function(x.double(), *inputs)
         return result.to(x.dtype) if x.is_floating_point() else result
+
+
+def _standardization(fitted: FittedModel) -> Tensor:
+    scalings = (fitted.state_scaling, fitted.observed_scaling, fitted.blueprint.input_scaling)
+    parts = [
+        part.double().cpu() for scaling in scalings for part in (scaling.offset, scaling.scale, scaling.log)
+    ]
+    return torch.cat([*parts, parts[0].new_tensor([fitted.interval])])

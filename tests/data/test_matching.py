@@ -139,3 +139,16 @@ def test_the_items_of_a_dict_pair_by_their_labels():
         assert_array_equal(found.times, days(40))
     with pytest.raises(InputError, match="side by side"):
         read({"a": a, "b": b.iloc[[0, 0, 1]]})
+
+
+@pytest.mark.parametrize("names", ["u", "uv"])
+def test_labelled_maps_become_vectors_again(names):
+    sea = xr.DataArray(VALUES, {"time": days(9), "lat": np.float32([0.1, 0.2, 0.3]), "lon": np.arange(4.0)})
+    sea = sea.where((sea.lat > 0.15) | (sea.lon > 0))
+    dataset = xr.Dataset({name: sea + i for i, name in enumerate(names)})
+    found = read(dataset)
+    for labelled in (found.layout.label(found.values, time=found.times), dataset):
+        shuffled = labelled.isel(lat=[2, 0, 1]).transpose("lon", ...)
+        assert_array_equal(found.layout.unlabel(shuffled), found.values)
+    with pytest.raises(InputError, match="labels"):
+        found.layout.unlabel(dataset.assign_coords(lon=np.arange(4.0) + 1))
