@@ -134,8 +134,13 @@ def _in_numpy_types(dataset: xr.Dataset, options: Options, notes: list[str]) -> 
     """Without the zones, periods and nullable types that ``DataFrame.to_xarray`` leaves, or complex types."""
     for name, array in dict(dataset.variables).items():
         values, zone = None, ""
-        if not isinstance(array.dtype, np.dtype) or isinstance(dataset.indexes.get(name), pd.PeriodIndex):
-            column = dataset.indexes.get(name, array.data)
+        index = dataset.indexes.get(name)  # Older releases of xarray hide its type behind `object`.
+        if (
+            not isinstance(array.dtype, np.dtype)
+            or isinstance(index, pd.PeriodIndex)
+            or getattr(index, "tz", None)
+        ):
+            column = array.data if index is None else index
             values, zone = plain_values(pd.Series(getattr(column, "array", column)), options)
             if pd.api.types.is_numeric_dtype(array.dtype):
                 values = np.where(pd.isna(values), np.nan, values).astype(float)
