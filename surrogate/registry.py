@@ -55,7 +55,8 @@ def lookup(group: str, name: str) -> Any:
     if (group, name) not in _parts:
         package = importlib.import_module(f"surrogate.{_PACKAGES[group]}")
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-            if ".compiled." not in module.name:  # They register nothing, and would import Numba.
+            # Kernels register nothing, and would import Numba.
+            if ".compiled." not in module.name and ".fused." not in module.name:
                 importlib.import_module(module.name)
     if (group, name) not in _parts:
         raise InputError(f"{group}={name} is unknown. {suggest(name, registered(group))}")

@@ -71,6 +71,8 @@ class EStep:
         self.record, self.filter, self.smoother = record, filter, smoother
         self.overlap, self.stride = max(overlap, smoother.warm_up), stride
         self.starts: dict[int, Tensor] = {}
+        self.worst_seam = 0.0
+        """Of the last pass with this overlap."""
 
     def on(self, record: Record, starts: dict[int, Tensor]) -> "EStep":
         """A copy for another record, with the (member, state) ensembles that segments start from, by row."""
@@ -112,6 +114,7 @@ class EStep:
         except DivergenceError as error:
             found.failure = str(error)  # Raised below, in all processes alike.
         self.starts = _combine(posterior, from_all(found))
+        self.worst_seam = 0.0 if posterior.seams is None else posterior.seams.max().item()
         return posterior
 
     def run_seamless(
@@ -123,19 +126,21 @@ class EStep:
             trial = self.on(self.record.head(TRIAL_ROWS), {})
             trial.run_seamless(model, generator, tolerance / 3)
             if trial.overlap > self.overlap:
-                self.overlap, self.starts = trial.overlap, {}
+                self.overlap, self.starts, self.worst_seam = trial.overlap, {}, 0.0
         # Two draws of a random filter differ by their sampling error, however long the overlap.
         tolerance = tolerance if self.filter.deterministic else 1.5
+        if self.worst_seam > tolerance:
+            self.widen(model)
         while True:
             posterior = self.run(model, generator, spreads=True)
-            if posterior.seams is None or posterior.seams.max() <= tolerance or not self.widen(model):
+            if self.worst_seam <= tolerance or not self.widen(model):
                 return posterior
 
     def widen(self, model: StateSpaceModel) -> bool:
         """Double the overlap, unless the stride was chosen by hand or a segment would outgrow the memory."""
         if self.stride is not None or 10 * self.overlap * self._bytes_per_row(model) > SEGMENT_BYTES:
             return False
-        self.overlap, self.starts = 2 * self.overlap, {}
+        self.overlap, self.starts, self.worst_seam = 2 * self.overlap, {}, 0.0
         return True
 
     def log_likelihoods(self, model: StateSpaceModel, generator: torch.Generator) -> Iterator[Tensor]:
@@ -145,10 +150,11 @@ class EStep:
             yield (torch.stack([cycle.log_likelihood for cycle in cycles]).double() * window.scored).sum()
 
     def state_dict(self) -> dict[str, Any]:
-        return {"overlap": self.overlap, "starts": dict(self.starts)}
+        return {"overlap": self.overlap, "starts": dict(self.starts), "worst_seam": self.worst_seam}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.overlap, self.starts = state["overlap"], dict(state["starts"])
+        self.worst_seam = state.get("worst_seam", 0.0)
 
     def stride_for(self, model: StateSpaceModel) -> int:
         row_bytes = self._bytes_per_row(model)

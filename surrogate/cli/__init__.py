@@ -1,5 +1,6 @@
 """The three commands. Heavy imports wait until the settings have been read, so that mistakes show at once."""
 
+import atexit
 import gc
 import importlib
 import sys
@@ -62,3 +63,4 @@ def _lasting_objects() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+        atexit.register(gc.freeze)  # Its last search, through all of Lightning too, takes a second.

@@ -12,7 +12,7 @@ from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.integrators import Duration
 from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.base import System
-from surrogate.dynamics.terms import Expansion, Polynomial
+from surrogate.dynamics.terms import Expansion, Polynomial, QuadraticStencil
 from surrogate.registry import defaults_of
 
 Options = Mapping[str, Any]
@@ -149,6 +149,10 @@ class Dynamics(nn.Module, ABC):
 
     def polynomial(self) -> Polynomial | None:
         """The part of the flow rate that needs no input, where it is one quadratic at all sites."""
+        return None
+
+    def quadratic_stencil(self) -> QuadraticStencil | None:
+        """The whole step in a form that a kernel can run, if it has that form."""
         return None
 
     def terms(self, fields: tuple[str, ...], scaling: Scaling, interval: float) -> Expansion:

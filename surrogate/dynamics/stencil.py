@@ -12,11 +12,13 @@ from surrogate.dynamics.base import DataTraits, Dynamics, Frame, Options, Penalt
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.integrators import Duration, Integrator, Rate, integrate
 from surrogate.dynamics.scaling import Scaling
-from surrogate.dynamics.terms import Expansion, expand_quadratic
+from surrogate.dynamics.terms import Expansion, QuadraticStencil, expand_quadratic
 from surrogate.errors import InputError
 
 MAX_WEIGHTS = 20_000_000
 MAX_TERMS = 1500
+MAX_STENCIL_PRODUCTS = 400
+"""With more, a network's few filters cost less than its polynomial."""
 
 
 def zeros(*shape: int) -> nn.Parameter:
@@ -96,6 +98,12 @@ class StencilFlow(Dynamics):
         if scaling.offset.view(self.fields, -1).diff().any() or (polynomial := self.polynomial()) is None:
             return Expansion()
         return expand_quadratic(polynomial, self.offsets.tolist(), fields, scaling, interval)
+
+    def quadratic_stencil(self) -> QuadraticStencil | None:
+        forced = self.site_forcing is not None or self.input_forcing is not None
+        if forced or self.products > MAX_STENCIL_PRODUCTS or (polynomial := self.polynomial()) is None:
+            return None
+        return QuadraticStencil(polynomial, self.gather.view(self.view, -1).T, self.substeps, self.integrator)
 
     def forward(self, x: Tensor, inputs: Tensor | None = None, gap: Duration = 1.0) -> Tensor:
         if isinstance(gap, Tensor):

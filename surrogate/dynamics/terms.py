@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from surrogate.dynamics.integrators import Integrator
 from surrogate.dynamics.scaling import Scaling
 
 SIGNIFICANT = 4
@@ -12,6 +13,17 @@ SIGNIFICANT = 4
 
 Polynomial = tuple[Tensor, Tensor, Tensor]
 """The constant (field,), linear (field, view) and quadratic (field, view, view) coefficients of a flow rate."""
+
+
+@dataclass(frozen=True)
+class QuadraticStencil:
+    """A step that integrates one polynomial of each site's view, and nothing else."""
+
+    polynomial: Polynomial
+    views: Tensor
+    """(site, view): the variables that each site sees."""
+    substeps: int
+    integrator: Integrator
 
 
 @dataclass(frozen=True)

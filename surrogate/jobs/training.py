@@ -21,7 +21,7 @@ from surrogate.jobs.messages import describe_choices, describe_result
 from surrogate.jobs.monitor import Monitor
 from surrogate.jobs.observer import Observer
 from surrogate.jobs.processes import Team, share
-from surrogate.learning.fitting import Fitter
+from surrogate.learning.fitting import MAX_COMPILED_SIZE, Fitter
 from surrogate.model.data import Data, prepare
 from surrogate.model.problem import Problem, formulate
 from surrogate.model.settings import Section, Settings
@@ -65,11 +65,13 @@ def run_job(
         return follow(machine.team, code=code)
     if settings.out:
         RunFolder(settings.out).require_free(settings.overwrite, settings.resume)
-    if machine.team.external and machine.team.size > 1 and settings.trainer.compiled is None:
-        settings = replace(settings, trainer=replace(settings.trainer, compiled=False))
     reader = _reader(settings, source)
     data = reader(code=code)
     problem = formulate(settings, data)
+    might_compile = settings.trainer.compiled is None and problem.model.space.size <= MAX_COMPILED_SIZE
+    if might_compile and machine.team.external and machine.team.size > 1:
+        settings = replace(settings, trainer=replace(settings.trainer, compiled=False))
+        problem = formulate(settings, data)
     if not console.quiet:
         console.print(describe(data.observations))
     fitter = fitter_for(problem)

@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
 
-from surrogate.assimilation.estep import Posterior
+from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.assimilation.spill import release
 from surrogate.data.lazy import blocks
 from surrogate.errors import DivergenceError, InputError
@@ -23,6 +22,7 @@ from surrogate.registry import build, call
 from surrogate.runs.config import config_to_store
 from surrogate.runs.run import Fit
 from surrogate.runs.storage import holds_nan
+from surrogate.statespace.model import StateSpaceModel
 
 SINGLE_PRECISION_SIZE = 32
 """From this many variables on, learning is by default in float32."""
@@ -46,7 +46,13 @@ def fit(problem: Problem) -> Fit:
 
 def learner_for(problem: Problem) -> Learner:
     """The configured method, given the training rows and nothing else of the data."""
-    settings, estep_for = problem.settings, partial(problem.model.estep, problem.training)
+    settings = problem.settings
+
+    def estep_for(space: StateSpaceModel | None = None) -> EStep:
+        estep = problem.model.estep(problem.training, space)
+        estep.smoother.fused = settings.trainer.compiled is not False
+        return estep
+
     context = {
         "model": problem.model.space,
         "estep": estep_for(),

@@ -11,8 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
-KERNEL_FILES = ("cache.py", "lanes.py", "graph.py", "kalman.py", "derivatives.py", "../filters/symmetric.py")
+KERNEL_FILES = (
+    *("cache.py", "lanes.py", "graph.py", "kalman.py", "derivatives.py", "../filters/symmetric.py"),
+    *(f"../fused/{name}.py" for name in ("vectors", "matrices", "kalman", "stencil")),
+)
 _compile: Any = partial(
     numba.njit,
     error_model="numpy",
@@ -58,13 +62,24 @@ def subroutine(function: Callable[..., Any]) -> Any:
     return _compile(no_cpython_wrapper=True)(function)
 
 
-@cache
-def announce() -> None:
-    """Before the first use: say why it takes a while, unless an earlier process has left the kernels compiled."""
-    folder = cache_folder()
-    if folder is None:
-        _log.warning(
-            "Compiling kernels, as in every process until NUMBA_CACHE_DIR names a folder to keep them in."
-        )
-    elif not any(folder.glob("*/*.nbi")):
-        _log.warning("Compiling kernels for small systems. This takes some 15 seconds, once.")
+class _Announcer(event.Listener):
+    """Says why a first use takes a while. Numba reports only what it has not found in the cache."""
+
+    said = False
+
+    def on_start(self, compiling: Any) -> None:
+        if self.said or not compiling.data["dispatcher"].py_func.__module__.startswith("surrogate."):
+            return
+        self.said = True
+        if cache_folder() is None:
+            _log.warning(
+                "Compiling kernels, as in every process until NUMBA_CACHE_DIR names a folder to keep them in."
+            )
+        else:
+            _log.warning("Compiling kernels. This takes up to some 15 seconds, once.")
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

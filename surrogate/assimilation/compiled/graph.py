@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from surrogate.assimilation.compiled import lanes
-from surrogate.assimilation.compiled.cache import announce, kernel, subroutine
+from surrogate.assimilation.compiled.cache import kernel, subroutine
 from surrogate.assimilation.compiled.lanes import LANES, Array, fill, lane_array, load, store
 
 IDENTITY, EXP, TANH, SIN, RECIPROCAL, RELU, SQRT, LOG, HEAVISIDE = range(9)
@@ -45,7 +45,6 @@ class Workspace(NamedTuple):
 
 def workspace(graph: Graph, weights: Array) -> Workspace:
     """With the (weight,) ``weights`` in place."""
-    announce()
     values, slopes, adjoints = lane_array(3, len(graph.function))
     values[ONE], values[1 + graph.arguments : graph.leaves] = 1, weights[:, None]
     return Workspace(values, slopes, adjoints)

@@ -11,7 +11,7 @@ No state covariance is inverted, so it holds as Q goes to zero. Unlike differenc
 also right where model error was added deterministically.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -37,6 +37,8 @@ class Tape:
     """Σ gap (u uᵀ - G) in the form of a scatter: twice the gradient of the log-likelihood in Q."""
     obs_excess: Tensor | None
     """Σ (e eᵀ - N), likewise for R."""
+    fused: bool = False
+    """Whether kernels made it, and so may differentiate the dynamics too."""
 
 
 def smooth_moments(
@@ -60,8 +62,7 @@ def smooth_moments(
     ends = () if lag is None or lag >= len(steps) else (lag + 1,)
     adjoint = first.mean.new_zeros(*ends, *first.mean.shape)
     curvature = first.mean.new_zeros(*ends, *first.covariance.shape)
-    model_total = _Excess(model.model_error, window.scored[..., None, None] * window.gaps)
-    obs_total = _Excess(model.obs_error, window.scored[..., None, None].to(adjoint))
+    model_total, obs_total = Excess.of(model, window)
 
     times = torch.matmul if ends else torch.bmm  # A third of the cost of a call, where nothing broadcasts.
 
@@ -103,25 +104,34 @@ def smooth_moments(
     tape = Tape(
         steps, model_adjoint, obs_adjoint, model_total.result(model_adjoint), obs_total.result(obs_adjoint)
     )
-    return Smoothed(
-        mean[:, :, 0],
-        variance.clamp(min=0),
-        torch.stack([step.mean[:, 0] for step in steps]),
-        log_likelihood,
-        scatter_from_excess(model.model_error, tape.model_excess, window.transitions.sum(0)),
-        scatter_from_excess(model.obs_error, tape.obs_excess, window.scored.sum(0)),
-        initial,
-        stack_pairs(pairs[::-1]),
+    filter_mean = torch.stack([step.mean[:, 0] for step in steps])
+    result = Smoothed(mean[:, :, 0], variance.clamp(min=0), filter_mean, log_likelihood)
+    result.initial_covariance, result.pairs = initial, stack_pairs(pairs[::-1])
+    return with_statistics(result, model, window, tape)
+
+
+def with_statistics(result: Smoothed, model: StateSpaceModel, window: Window, tape: Tape) -> Smoothed:
+    """With the tape, and the scatters of Q and R that follow from it."""
+    return replace(
+        result,
+        model_scatter=scatter_from_excess(model.model_error, tape.model_excess, window.transitions.sum(0)),
+        obs_scatter=scatter_from_excess(model.obs_error, tape.obs_excess, window.scored.sum(0)),
         tape=tape,
     )
 
 
-class _Excess:
-    """Σ weight (adjoint pullᵀ - curvature) over time, for a covariance that is learned."""
+class Excess:
+    """Σ weight (adjoint adjointᵀ - curvature) over time, for a covariance that is learned."""
 
     def __init__(self, covariance: Covariance, weights: Tensor) -> None:
         self.covariance, self.weights = covariance, weights.double()
         self.expected: Tensor | float = 0.0
+
+    @classmethod
+    def of(cls, model: StateSpaceModel, window: Window) -> tuple["Excess", "Excess"]:
+        """For Q and for R."""
+        scored = window.scored[..., None, None]
+        return cls(model.model_error, scored * window.gaps), cls(model.obs_error, scored)
 
     def add(self, k: int, curvature: Tensor) -> None:
         if self.covariance.learned and self.covariance.is_diagonal:

@@ -9,7 +9,11 @@ from torch import Tensor
 
 from surrogate.assimilation.filters.base import Filter
 from surrogate.statespace.model import StateSpaceModel
+from surrogate.statespace.operators import Leading
 from surrogate.statespace.record import Window
+
+FUSED_SIZES = range(16, 151)
+"""A row has to fill a vector, and the matrices of a cycle have to stay in the processor's cache."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,8 @@ class Smoother(ABC):
 
     warm_up = 0
     """The fewest rows of overlap between segments that it needs."""
+    fused = False
+    """Whether it may use the kernels of ``assimilation/fused``, where they apply."""
 
     @abstractmethod
     def smooth(
@@ -72,6 +78,17 @@ class Smoother(ABC):
     def compiles(self, filter: Filter, size: int) -> bool:
         """Whether the compiled kernels compute what it does with this filter, on a state of this size."""
         return False
+
+    def fuses(self, model: StateSpaceModel, ensemble: Tensor, request: Request) -> bool:
+        """Whether it may use those kernels, and they can run this model and meet this request."""
+        return (
+            self.fused
+            and (ensemble.dtype, ensemble.device.type) == (torch.float32, "cpu")
+            and model.size in FUSED_SIZES
+            and isinstance(model.observe, Leading)
+            and model.obs_error.is_diagonal
+            and not (model.initial_error.learned or request.members)
+        )
 
     def keeps_tape(self, filter: Filter) -> bool:
         """Whether its results carry the linearized filter, which the refinement of EM needs."""

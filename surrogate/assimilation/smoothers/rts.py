@@ -47,6 +47,10 @@ class EnRTS(Smoother):
     ) -> Smoothed:
         if filter.local:
             return smooth_locally(model, filter, window, ensemble, generator, request, self.lag)
+        if self.lag is None and type(filter) is SymmetricFilter and self.fuses(model, ensemble, request):
+            from surrogate.assimilation.fused.smoothers import smooth_fused  # Numba takes a while to import.
+
+            return smooth_fused(model, filter, window, ensemble, request.handover)
         scores, means, handover = [], [], []
 
         def cycles() -> Iterator[Any]:

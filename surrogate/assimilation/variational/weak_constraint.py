@@ -56,9 +56,13 @@ class Regression:
     members: int
     bundle: bool
 
+    def shrink(self, dtype: torch.dtype) -> float:
+        """The factor on the spread of the members."""
+        return torch.finfo(dtype).eps ** 0.2 if self.bundle else 1
+
     def __call__(self, model: StateSpaceModel, row: Row, about: Gaussian) -> Affine:
         points = sigma_points(self.members, model.size, about.mean)
-        root = about.root() * (torch.finfo(points.dtype).eps ** 0.2 if self.bundle else 1)
+        root = about.root() * self.shrink(points.dtype)
         image, anomalies = split_mean(model.dynamics(about.mean + points @ root, row.inputs, row.gap))
         moved = points.T @ anomalies / (self.members - 1)
         left = anomalies - points @ moved
@@ -144,6 +148,13 @@ class Relinearized(Smoother):
         generator: torch.Generator,
         request: Request,
     ) -> Smoothed:
+        if isinstance(self.linearize, Regression) and self.fuses(model, ensemble, request):
+            from surrogate.assimilation.fused.smoothers import (
+                relinearize_fused,
+            )  # Numba takes a while to import.
+
+            settings = self.sliding, self.linearize.shrink(ensemble.dtype), self.iterations, self.tolerance
+            return relinearize_fused(model, filter, window, ensemble, request.handover, *settings)
         rows, steps, scores, means, handover = window.rows(), [], [], [], None
         mean, anomalies = split_mean(ensemble)
         if filter.members > model.size:

@@ -10,6 +10,7 @@ from torch.func import functional_call, jacrev, vmap
 
 from surrogate.dynamics.base import Dynamics
 from surrogate.learning.coordinates import Coordinates
+from surrogate.learning.uncertainty import slopes_of
 
 Module = TypeVar("Module", bound=nn.Module)
 
@@ -28,6 +29,18 @@ def by_differences(module: Module, evaluate: Callable[[Module], Tensor]) -> Tens
             columns.append((evaluate(precise) - reference) / step)
             flat[i] = value
     return torch.cat([reference[..., :0, :], *columns], -2)
+
+
+@torch.enable_grad()
+def fused_jacobian(dynamics: Dynamics, x: Tensor, inputs: Tensor | None, gap: Tensor) -> Tensor:
+    """``weight_jacobian`` in float32 on the CPU: by way of the coefficients, for a quadratic stencil."""
+    if (stencil := dynamics.quadratic_stencil()) is None:
+        return weight_jacobian(dynamics, x, inputs, gap)
+    from surrogate.assimilation.fused.stencil import StencilStep  # Numba takes a while to import.
+
+    step = StencilStep(stencil)
+    chain = slopes_of(dynamics, step.coefficients.flatten()).to(x)
+    return (chain.T @ step.slopes(x, gap).flatten(1)).view(-1, *x.shape[:-2], x.shape[-1]).movedim(0, -2)
 
 
 def weight_jacobian(dynamics: Dynamics, x: Tensor, inputs: Tensor | None, gap: Tensor) -> Tensor:

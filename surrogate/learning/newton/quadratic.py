@@ -13,6 +13,7 @@ from surrogate.assimilation.smoothers.base import Smoothed
 from surrogate.errors import DivergenceError
 from surrogate.learning.coordinates import Coordinates, flatten
 from surrogate.learning.damping import damped
+from surrogate.learning.newton.jacobians import weight_jacobian
 from surrogate.learning.newton.sensitivity import FrozenFilter, Unknowns, covariance_score
 from surrogate.learning.prior import WeightPrior
 from surrogate.statespace.covariances.base import Covariance, Full, variance_floor
@@ -68,7 +69,7 @@ class Sensitivities:
             start = stop - estep.overlap - max(needed, 2 * estep.overlap)
             if start > 0:
                 self.rows, self.skipped = range(start, stop), start + estep.overlap
-        self.size = size
+        self.size, self.jacobian = size, weight_jacobian
 
     @classmethod
     def of(cls, model: StateSpaceModel, estep: EStep, generator: torch.Generator) -> tuple[Tensor, Tensor]:
@@ -80,6 +81,7 @@ class Sensitivities:
     def __call__(self, window: Window, smoothed: Smoothed) -> None:
         model, unknowns, tape = self.model, self.unknowns, smoothed.tape
         frozen = FrozenFilter(model, window, tape)
+        self.jacobian = frozen.jacobian
         if self.keep:
             self.batches.append(frozen)
         if not self.size:

@@ -4,6 +4,7 @@ They are this package's own addition to Bocquet et al. 2020.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -16,7 +17,6 @@ from surrogate.errors import DivergenceError
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.damping import damped
 from surrogate.learning.em import mstep
-from surrogate.learning.newton.jacobians import weight_jacobian
 from surrogate.learning.newton.quadratic import Quadratic, Sensitivities, jeffreys_cost, newton_unknowns
 from surrogate.learning.newton.quasi_newton import quasi_newton
 from surrogate.learning.prior import WeightPrior
@@ -96,7 +96,9 @@ class Refinement:
             )
         if (count := quadratic.count) and model.dynamics.differentiable:
             states, record = posterior.filter_mean, self.estep.record
-            step[:count] = _geodesic_correction(step[:count], quadratic, state.damping, states, record)
+            step[:count] = _geodesic_correction(
+                step[:count], quadratic, state.damping, states, record, found.jacobian
+            )
         quadratic.coordinates.set(quadratic.origin + step)
         rest = replace(posterior, model_scatter=None) if unknowns.model_error else posterior
         rest = replace(rest, obs_scatter=None) if unknowns.obs_error else rest
@@ -173,7 +175,12 @@ def _secant(information: Tensor, step: Tensor, change: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _geodesic_correction(
-    step: Tensor, quadratic: Quadratic, damping: float, states: Tensor, record: Record
+    step: Tensor,
+    quadratic: Quadratic,
+    damping: float,
+    states: Tensor,
+    record: Record,
+    jacobian: Callable[..., Tensor],
 ) -> Tensor:
     """Bend a step of the weights so that it changes F as its linearization says (geodesic acceleration).
 
@@ -197,7 +204,7 @@ def _geodesic_correction(
     miss = aim - forecast(step)
     if not miss.norm() > 0.02 * (aim - start).norm():
         return step
-    slopes = weight_jacobian(model.dynamics, x, inputs, gap).movedim(1, 0).flatten(1).double().cpu()
+    slopes = jacobian(model.dynamics, x, inputs, gap).movedim(1, 0).flatten(1).double().cpu()
     normal, information = slopes @ slopes.T, quadratic.information.diagonal()[: len(step)]
     # The prior and the damping, in the units of this unweighted sample.
     unit = (normal.diagonal() / (information + 1e-300)).median()

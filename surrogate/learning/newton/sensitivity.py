@@ -19,7 +19,7 @@ from torch import Tensor
 from surrogate.assimilation.kalman import KalmanStep
 from surrogate.assimilation.smoothers.adjoint import Tape
 from surrogate.learning.coordinates import Coordinates
-from surrogate.learning.newton.jacobians import by_differences, weight_jacobian
+from surrogate.learning.newton.jacobians import by_differences, fused_jacobian, weight_jacobian
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Window
@@ -52,6 +52,7 @@ class FrozenFilter:
         self.weighted = torch.stack([step.apply_gain(step.innovation)[1] for step in tape.steps])
         self.scored = window.scored[..., None, None]
         self.reference: Tensor | None = None
+        self.jacobian = fused_jacobian if tape.fused else weight_jacobian
 
     def improvement(self) -> Tensor:
         """The log-likelihood that the present weights gain over those of the E-step; differentiable."""
@@ -112,8 +113,9 @@ class FrozenFilter:
             forcings, direct = [], None
             if unknowns.weights:
                 inputs = None if window.inputs is None else window.inputs[part]
-                slopes = weight_jacobian(model.dynamics, origins, inputs, gaps)
-                forcings.append(torch.nn.functional.pad(slopes, (0, model.size - slopes.shape[-1])))
+                slopes = self.jacobian(model.dynamics, origins, inputs, gaps)
+                unforced = model.size - slopes.shape[-1]
+                forcings.append(torch.nn.functional.pad(slopes, (0, unforced)) if unforced else slopes)
             if unknowns.model_error:
                 forcings.append(gaps * _directions(model.model_error, tape.model_adjoint[part]))
             if unknowns.obs_error:

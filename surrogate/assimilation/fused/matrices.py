@@ -1,0 +1,81 @@
+"""Products and factors of padded matrices. At these sizes LAPACK spends most of its time in getting ready."""
+
+import numpy as np
+
+from surrogate.assimilation.compiled.cache import subroutine
+from surrogate.assimilation.fused.vectors import WIDTH, Array, entry, load, store, tail, total, zeros
+
+PLAIN, TRANSPOSED, GRAM = (np.int64(form) for form in range(3))
+"""a @ b; aᵀ @ b; and aᵀ @ b as far as ``factorize`` reads it. Plain integers would each be compiled for."""
+
+
+@subroutine
+def multiply(a: Array, b: Array, result: Array, form: int) -> None:
+    """Four rows at a time, which share the loads of ``b``."""
+    last = len(result) - 1
+    down, across = (a.shape[1], 1) if form == PLAIN else (1, a.shape[1])
+    for i in range(0, len(result), 4):
+        i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        for j in range(i // WIDTH * WIDTH if form == GRAM else 0, b.shape[1], WIDTH):
+            first = second = third = fourth = zeros()
+            for k in range(len(b)):
+                row = load(b, k, j)
+                first = first + entry(a, 0, i * down + k * across) * row
+                second = second + entry(a, 0, i1 * down + k * across) * row
+                third = third + entry(a, 0, i2 * down + k * across) * row
+                fourth = fourth + entry(a, 0, i3 * down + k * across) * row
+            store(result, i, j, first)
+            store(result, i1, j, second)
+            store(result, i2, j, third)
+            store(result, i3, j, fourth)
+
+
+@subroutine
+def combine(s: float, a: Array, t: float, b: Array, result: Array) -> None:
+    """result = s a + t b, which may be one of the two."""
+    for j in range(0, result.size, WIDTH):
+        store(result, 0, j, s * load(a, 0, j) + t * load(b, 0, j))
+
+
+@subroutine
+def inner(a: Array, b: Array) -> float:
+    """The sum of the products of their entries."""
+    products = zeros()
+    for j in range(0, a.size, WIDTH):
+        products = products + load(a, 0, j) * load(b, 0, j)
+    return float(total(products))
+
+
+@subroutine
+def factorize(matrix: Array) -> None:
+    """Replace a matrix by the upper triangular U with UᵀU equal to it. NaN shows that there is none."""
+    for i in range(len(matrix)):
+        first, scale = i // WIDTH * WIDTH, np.float32(0)
+        for j in range(0, first, WIDTH):
+            store(matrix, i, j, zeros())
+        for j in range(first, matrix.shape[1], WIDTH):
+            rest = load(matrix, i, j)
+            for k in range(i):
+                rest = rest - entry(matrix, k, i) * load(matrix, k, j)
+            if j == first:
+                store(matrix, i, j, rest)
+                scale = np.float32(1) / np.sqrt(entry(matrix, i, i))
+            store(matrix, i, j, tail(scale * rest, i - j))
+
+
+@subroutine
+def solve(root: Array, rows: Array, form: int) -> None:
+    """Replace ``rows`` by root⁻¹ @ rows, or if TRANSPOSED by root⁻ᵀ @ rows, for an upper triangular root."""
+    last = len(root) - 1
+    for done in range(len(root)):
+        i = last - done if form == PLAIN else done
+        scale = np.float32(1) / entry(root, i, i)
+        for j in range(0, rows.shape[1], WIDTH):
+            rest = load(rows, i, j)
+            if form == PLAIN:
+                for k in range(done):
+                    rest = rest - entry(root, i, last - k) * load(rows, last - k, j)
+            else:
+                for k in range(done):
+                    rest = rest - entry(root, k, i) * load(rows, k, j)
+            store(rows, i, j, scale * rest)
