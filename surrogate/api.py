@@ -18,6 +18,7 @@ from surrogate.jobs.terminal import console
 from surrogate.model.regridding import on_grid
 from surrogate.model.settings import Settings
 from surrogate.model.surrogate import Surrogate
+from surrogate.model.uncertainty import widen
 from surrogate.runs.export import export_step
 from surrogate.runs.folder import RunFolder
 from surrogate.runs.run import Run, StoredRun
@@ -87,7 +88,9 @@ class Model(Surrogate):
         model = self._run.model
         if (given := self._run.read(observations, reading)) is None:
             return self.analysis
-        posterior = model.estep(model.record(given)).run_seamless(from_climate(model), generator_of(seed))
+        estep, space = model.estep(model.record(given)), from_climate(model)
+        posterior = estep.run_seamless(space, generator_of(seed))
+        widen(posterior, model, estep, space)
         return model.analysis(given, posterior)
 
     @_own_grad_mode

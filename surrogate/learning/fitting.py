@@ -12,12 +12,15 @@ from surrogate.data.lazy import blocks
 from surrogate.errors import DivergenceError, InputError
 from surrogate.evaluation.assessment import plain
 from surrogate.learning.coordinates import Coordinates
+from surrogate.learning.identifiability import identify
 from surrogate.learning.learner import Learner, Progress, snapshot
 from surrogate.learning.metrics import metrics_of
 from surrogate.learning.newton.quadratic import MAX_NEWTON_SIZE
+from surrogate.learning.verification import faults, lost_state
 from surrogate.model.fitted import FittedModel
 from surrogate.model.problem import Problem
-from surrogate.model.settings import Settings
+from surrogate.model.settings import Part, Settings
+from surrogate.model.uncertainty import widen
 from surrogate.registry import build, call
 from surrogate.runs.config import config_to_store
 from surrogate.runs.run import Fit
@@ -28,6 +31,7 @@ SINGLE_PRECISION_SIZE = 32
 """From this many variables on, learning is by default in float32."""
 MAX_COMPILED_SIZE = 24
 """Past this many variables, batches of segments in torch are about as fast as the kernels."""
+LINEAR = Part(name="linear")
 COMPILED_EM = {
     "refine": (None, True),
     "scheme": ("approximate",),
@@ -141,14 +145,44 @@ class Fitter:
         """The final model, its uncertainty and the states of the whole record. All processes take part."""
         problem, learner, state = self.problem, self.learner, self.checkpoint()
         learner.posterior = None  # It is as large as the one to come.
-        covariance = learner.weight_covariance()
+        model, covariance = problem.model, learner.weight_covariance()
         if covariance is not None and covariance.isfinite().all():
-            problem.model.weight_covariance = covariance.cpu()
-        problem.model.space.calibrate_walks(lambda: learner.reconstruct(problem.training).mean)
+            model.weight_covariance = covariance.cpu()
+        model.space.calibrate_walks(lambda: learner.reconstruct(problem.training).mean)
         posterior = learner.reconstruct(problem.record)
         learner.verify(posterior, problem.training)
-        _require_finite(problem.model, posterior)
-        return self._result(posterior, state, {})
+        lost = lost_state(model, posterior, problem.training)
+        # A model that was cut short, or given as it is, is what the user asked to see.
+        if lost and self.progress.ending != "out of budget" and model.dynamics.weights():
+            return self._fall_back(lost, state)
+        _require_finite(model, posterior)
+        notes = [lost] if lost else faults(problem, learner, posterior)
+        found = identify(problem, learner)
+        model.blueprint = replace(model.blueprint, uncertainty=found.uncertainty)
+        if model.weight_covariance is not None:
+            model.weight_covariance = model.weight_covariance * found.uncertainty.variance_factor
+        if learner.stationary:  # The other methods reconstruct with the weights in the state, or by windows.
+            widen(posterior, model, learner.estep.on(problem.record, {}), model.space)
+        result = self._result(posterior, state, {"obs_errors": found.obs_errors(problem)})
+        result.results["notes"] += [*notes, *found.notes(problem)]
+        return result
+
+    def _fall_back(self, lost: str, state: dict[str, Any]) -> Fit:
+        """The linear model in place of a network on a table. The stored settings and checkpoint stay as they are."""
+        model, trainer, name = self.problem.model, self.settings.trainer, self.problem.settings.dynamics.name
+        if model.dynamics.uses_equations:
+            raise DivergenceError(
+                f"{lost} Check the equations, their units and dynamics.guess; let Q be learned."
+            )
+        if model.state_layout.grid or name == LINEAR.name or trainer.devices * trainer.num_nodes > 1:
+            raise DivergenceError(
+                f"{lost} Let Q and R be learned, leave out variables that follow from others, or try more "
+                "dynamics.substeps."
+            )
+        linear = fit(self.problem.varied(dynamics=LINEAR))
+        note = f"dynamics={name} failed, so the results are those of dynamics={LINEAR.name}. {lost}"
+        linear.results["notes"].insert(0, note)
+        return replace(linear, config=config_to_store(self.settings), state=state)
 
     def salvage(self, failure: DivergenceError) -> Fit:
         """After a divergence: the best model so far, with no reconstruction."""
@@ -156,7 +190,7 @@ class Fitter:
             self.learner.model.load_state_dict(self.best["model"])
         return self._result(None, {}, {"failure": str(failure)})
 
-    def _result(self, posterior: Posterior | None, state: dict[str, Any], notes: dict[str, Any]) -> Fit:
+    def _result(self, posterior: Posterior | None, state: dict[str, Any], extra: dict[str, Any]) -> Fit:
         problem, plan = self.problem, self.problem.model.blueprint
         weights = problem.model.space.cpu().state_dict()
         if holds_nan(weights):
@@ -166,7 +200,7 @@ class Fitter:
             plan = replace(plan, filter=plan.filter | {"inflation": self.learner.estep.filter.inflation})
         # Built anew, so that it is the very model that a stored run gives, whatever the precision of learning.
         model = FittedModel.restore(plan, weights, problem.model.weight_covariance, problem.data.code)
-        metrics = plain(notes | metrics_of(problem, self.learner, posterior))
+        metrics = plain(extra | metrics_of(problem, self.learner, posterior))
         return Fit(
             model, problem.settings, config_to_store(self.settings), problem.data, posterior, metrics, state
         )

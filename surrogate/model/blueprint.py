@@ -1,6 +1,7 @@
 """Everything needed to build a model again, short of its weights. This is what ``model.pt`` stores."""
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from torch import Tensor
@@ -11,6 +12,26 @@ from surrogate.model.settings import Initial
 from surrogate.statespace.covariances.structures import Structure
 
 Section = dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """What the bands allow for, besides the errors that Q and R describe."""
+
+    learned: list[str]
+    """The parameters of the dynamics, of Q and of R that were estimated."""
+    of_weights: bool = False
+    """Whether the weights' covariance counts."""
+    values: float = math.inf
+    freedom: float = math.inf
+    """Q and R are too small by a common factor, which is distributed as ``values`` / χ²(``freedom``)."""
+    other_errors: Tensor | None = None
+    """Where R is undetermined, the change of the learned parameters that leads to its posterior mean."""
+
+    @property
+    def variance_factor(self) -> float:
+        """The mean of that factor."""
+        return self.values / (self.freedom - 2) if math.isfinite(self.freedom) else 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +62,15 @@ class Blueprint:
 
     compiled: bool = False
     """Whether its filter and smoother run in compiled kernels."""
+    uncertainty: Uncertainty | None = None
+    """None takes the parameters as exact."""
 
     def to_plain(self) -> dict[str, Any]:
         def plain(value: Any) -> Any:
             if isinstance(value, Scaling):
                 return {"offset": value.offset, "scale": value.scale, "log": value.log}
+            if isinstance(value, Uncertainty):
+                return asdict(value)
             return value.to_plain() if isinstance(value, Layout) else value
 
         return {field.name: plain(getattr(self, field.name)) for field in fields(self)}
@@ -55,6 +80,8 @@ class Blueprint:
         def rebuilt(name: str, value: Any) -> Any:
             if name.endswith("_scaling"):
                 return Scaling(**value)
+            if name == "uncertainty" and value:
+                return Uncertainty(**value)
             return Layout.from_plain(value) if name.endswith("_layout") else value
 
         return cls(**{name: rebuilt(name, value) for name, value in plain.items()})

@@ -1,8 +1,11 @@
 """Ensemble forecasts: the filter up to an origin, then members that run on with model error."""
 
+import math
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
+import scipy
 import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
@@ -10,8 +13,9 @@ from torch import Tensor
 from surrogate.dynamics.integrators import Duration
 from surrogate.errors import DivergenceError
 from surrogate.model.fitted import FittedModel
+from surrogate.model.uncertainty import DIRECTIONS, MAX_RESPONSE, NEGLIGIBLE, Perturbations, Reruns, whitened
 from surrogate.statespace.covariances.base import Covariance, Diagonal
-from surrogate.statespace.linalg import normal, split_mean
+from surrogate.statespace.linalg import normal, sigma_points, split_mean
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record, Row
 
@@ -30,11 +34,15 @@ class Tracker:
     def __init__(self, fitted: FittedModel, record: Record, generator: torch.Generator) -> None:
         self.fitted, self.record, self.generator = fitted, record, generator
         self.restarts: list[int] = []
+        uncertain = fitted.blueprint.uncertainty and fitted.blueprint.uncertainty.of_weights
+        self.perturbations = Perturbations(fitted, generator) if uncertain else None
 
     def analyses(self, start: int, stop: int) -> Iterator[Tensor]:
         """The (1, member, state) ensemble at each of these rows of one series, given none after it."""
-        known = self.fitted.own_record and self.record.gaps[start] == 0
-        ensemble = self._start(self.fitted.space if known else from_climate(self.fitted))
+        if self.fitted.blueprint.compiled:
+            yield from self._compiled_analyses(start, stop).split(1)
+            return
+        ensemble = self._start(self._space(self.fitted, start))
         for index, row in enumerate(self._rows(start, stop), start):
             try:
                 ensemble = self._assimilate(ensemble, row)
@@ -49,6 +57,51 @@ class Tracker:
         for ensemble in self.analyses(max(start, row - warm_up_rows(self.fitted)), row + 1):
             latest = ensemble
         return latest
+
+    def members(self, start: int, row: int, count: int) -> "Members":
+        """Ready to forecast from that row."""
+        analysis, shifts = (
+            self.at(start, row),
+            self.shifts(max(start, row - warm_up_rows(self.fitted)), row, row + 1),
+        )
+        return Members(self.fitted, analysis, count, self.generator, self.perturbations, shifts)
+
+    def shifts(self, start: int, first: int, stop: int) -> Tensor | None:
+        """(row, direction, state): how the analyses of rows ``first:stop`` move with the weights, if that matters.
+
+        With little model error it is most of their uncertainty.
+        """
+        if (perturbations := self.perturbations) is None:
+            return None
+        estep, rows = self.fitted.estep(self.record.part(start, stop)), slice(first - start, None)
+        try:
+            reruns = Reruns(perturbations, estep, self._space(perturbations.fitted, start))
+            responses = (response[rows] for response in reruns.responses("filter_mean"))
+            found = list(islice(responses, 2))
+            if (torch.cat(found).square().mean(0) < NEGLIGIBLE * reruns.base.variance[rows].mean(0)).all():
+                return None
+            return torch.stack([*found, *responses], 1)
+        except DivergenceError:
+            return None  # ``analyses`` starts again there, and reports it.
+
+    def _space(self, fitted: FittedModel, start: int) -> StateSpaceModel:
+        return fitted.space if fitted.own_record and self.record.gaps[start] == 0 else from_climate(fitted)
+
+    def _compiled_analyses(self, start: int, stop: int) -> Tensor:
+        from surrogate.assimilation.compiled.likelihood import (  # Numba is slow to import.
+            Likelihood,
+            parameters_of,
+        )
+
+        # The perturbations' model is the same, and using it saves tracing the dynamics twice.
+        space = self._space(self.perturbations.fitted if self.perturbations else self.fitted, start)
+        record, filter = self.record.part(start, stop), self.fitted.filter
+        tape = Likelihood.of(space, record, filter.members, filter.inflation)(parameters_of(space)).tape
+        if not (np.isfinite(tape.mean).all() and np.isfinite(tape.root).all()):
+            raise DivergenceError("The ensemble is no longer finite.")
+        self.restarts += (start + np.flatnonzero(tape.fresh * record.gaps)).tolist()
+        points = sigma_points(filter.members, space.size, self.fitted.like)
+        return torch.from_numpy(tape.mean)[:, None] + points @ torch.from_numpy(tape.root).mT
 
     @torch.no_grad()
     def _start(self, space: StateSpaceModel) -> Tensor:
@@ -79,21 +132,44 @@ def from_climate(fitted: FittedModel) -> StateSpaceModel:
 class Members:
     """(origin, member, state) forecasts in ± pairs, whose mean has no sampling error if the model is linear.
 
-    A member that blows up is marked in ``lost``, and a copy of another takes its place.
+    A member that blows up is marked in ``lost``, and a copy of another takes its place. Each pair has its own
+    size of Q and R, and one of a few perturbations of the weights, as far as the model knows their uncertainty.
+
+    Args:
+        analyses: (origin, member, state).
+        shifts: (origin, direction, state), their responses to the directions of ``perturbations``.
     """
 
-    def __init__(self, fitted: FittedModel, analyses: Tensor, count: int, generator: torch.Generator) -> None:
-        self.fitted, self.generator = fitted, generator
-        mean, anomalies = split_mean(analyses)
-        weights = normal((len(analyses), (count + 1) // 2, analyses.shape[1]), analyses, generator)
-        self.states = mean + _paired(weights @ anomalies / (analyses.shape[1] - 1) ** 0.5)
+    def __init__(
+        self,
+        fitted: FittedModel,
+        analyses: Tensor,
+        count: int,
+        generator: torch.Generator,
+        perturbations: Perturbations | None = None,
+        shifts: Tensor | None = None,
+    ) -> None:
+        self.fitted, self.generator, self.perturbations = fitted, generator, perturbations
+        (mean, anomalies), pairs = split_mean(analyses), (count + 1) // 2
+        weights = normal((len(analyses), pairs, analyses.shape[1]), analyses, generator)
+        self.scales = self._error_scales(pairs)
+        halves = self.scales * (weights @ anomalies / (analyses.shape[1] - 1) ** 0.5)
+        if perturbations is not None:
+            directions = perturbations.directions
+            mixing = whitened(min(pairs, DIRECTIONS), len(directions), generator) / len(directions) ** 0.5
+            self.changes, self.reach = mixing @ directions, MAX_RESPONSE + mean.abs()
+            if shifts is not None:
+                halves += (mixing @ shifts)[:, torch.arange(pairs) % len(mixing)]
+        self.states = mean + _paired(halves)
         self.lost = torch.zeros_like(self.states[..., 0], dtype=torch.bool)
 
     @torch.no_grad()
     def advance(self, inputs: Tensor | None, gap: Duration) -> None:
         space = self.fitted.space
-        moved = space.dynamics(self.states, inputs, gap) + gap**0.5 * self._noise(space.model_error)
-        self.states = space.confine(moved, self.states)
+        moved = space.dynamics(self.states, inputs, gap)
+        if self.perturbations is not None:
+            moved = moved + self._response(self.perturbations, moved, inputs, gap)
+        self.states = space.confine(moved + gap**0.5 * self._noise(space.model_error), self.states)
         if not self.states.abs().max() < FAR / 2:
             self._replace(self._blown_up())
 
@@ -105,7 +181,37 @@ class Members:
     def _noise(self, covariance: Covariance) -> Tensor:
         origins, count = self.lost.shape
         size = covariance.variances().shape[-1]
-        return _paired(covariance.sample((origins, count // 2, size), self.generator))
+        return _paired(self.scales * covariance.sample((origins, count // 2, size), self.generator))
+
+    def _error_scales(self, pairs: int) -> Tensor | float:
+        """(pair, 1) factors on all errors, which make a Gaussian forecast into Student's t."""
+        known = self.fitted.blueprint.uncertainty
+        if known is None or math.isinf(known.freedom):
+            return 1.0
+        levels = (torch.randperm(pairs, generator=self.generator).numpy() + 0.5) / pairs
+        return self.fitted.like.new_tensor(known.values / scipy.special.chdtri(known.freedom, levels)).sqrt()[
+            :, None
+        ]
+
+    def _response(
+        self, perturbations: Perturbations, moved: Tensor, inputs: Tensor | None, gap: Duration
+    ) -> Tensor:
+        """What each member's change of the weights adds to the step that has ``moved`` it.
+
+        It stops growing far from the data, or a model that is stable would have members that are not.
+        """
+        dynamics, states = perturbations.fitted.space.dynamics, self.states.clamp(-self.reach, self.reach)
+        if not torch.equal(states, self.states):
+            moved = self.fitted.space.dynamics(states, inputs, gap)
+        pairs, response = states.shape[1] // 2, torch.empty_like(moved)
+        for first, change in enumerate(self.changes):
+            perturbations.move(perturbations.step * change)
+            half = torch.arange(first, pairs, len(self.changes))
+            both = torch.cat([half, half + pairs])
+            response[:, both] = dynamics(states[:, both], inputs, gap) - moved[:, both]
+        perturbations.move(self.changes[0, :0])
+        response[:, pairs:] *= -1
+        return response / perturbations.step
 
     def _blown_up(self) -> Tensor:
         variables = self.fitted.variables(self.states)

@@ -11,7 +11,7 @@ from surrogate.data.time.zones import show_time, with_local_time
 from surrogate.errors import InputError
 from surrogate.evaluation.forecast.continuation import continued
 from surrogate.evaluation.forecast.dataset import forecast_dataset, future_of, latest_row
-from surrogate.evaluation.forecast.ensembles import Members, Tracker, warm_up_rows
+from surrogate.evaluation.forecast.ensembles import Tracker, warm_up_rows
 from surrogate.evaluation.options import MemberCount, Steps, generator_of
 from surrogate.registry import checked, suggest
 from surrogate.runs.run import Run
@@ -48,7 +48,7 @@ def forecast_run(
     inputs = None if future.inputs is None else scaling.standardize(torch.tensor(future.inputs))
 
     tracker = Tracker(fitted, record, generator)
-    ensemble = Members(fitted, tracker.at(start, origin), members, generator)
+    ensemble = tracker.members(start, origin, members)
     zone = observations.layout.timezone
     result = with_local_time(forecast_dataset(fitted, ensemble, future, inputs), zone)
     result.attrs["origin"] = show_time(observations.times[origin], zone)

@@ -114,11 +114,15 @@ class Hindcast:
         values = self.record.read(part.start, min(part.last + self.leads, part.stop)).numpy()
         filled = self.baselines.carried_forward(values)
         analyses = islice(self.tracker.analyses(part.start, part.last), part.first - part.start, None)
+        shifts = self.tracker.shifts(part.start, part.first, part.last)
         batch = max(1, BATCH_VALUES // (self.members * self.fitted.space.size))
         for first in range(part.first, part.last, batch):
             origins = np.arange(first, min(first + batch, part.last))
             ensembles = torch.cat(list(islice(analyses, len(origins))))
-            members = Members(self.fitted, ensembles, self.members, self.generator)
+            own = None if shifts is None else shifts[origins - part.first]
+            members = Members(
+                self.fitted, ensembles, self.members, self.generator, self.tracker.perturbations, own
+            )
             self._score_batch(part, origins, members, values, filled)
             self.origins, self.lost = self.origins + len(origins), self.lost + int(members.lost.sum())
         self.innovations.append(np.full_like(values[:1], np.nan))
