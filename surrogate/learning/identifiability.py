@@ -75,8 +75,8 @@ class Identification:
 
     def notes(self, problem: Problem) -> list[str]:
         ranges = [
-            f"{name} ({error['std'] * self.profiles[i].low ** 0.5:.2g} to "  # type: ignore[operator]
-            f"{error['std'] * self.profiles[i].high ** 0.5:.2g})"  # type: ignore[operator]
+            f"{name} ({error['std'] * self.profiles[i].low ** 0.5:.2g} to "
+            f"{error['std'] * self.profiles[i].high ** 0.5:.2g})"
             for i, (name, error) in enumerate(self.obs_errors(problem).items())
             if error["determined"] is False
         ]
