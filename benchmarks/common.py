@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,6 +16,9 @@ from surrogate.learning.fitting import Fitter
 from surrogate.learning.learner import Learner
 from surrogate.model.problem import Problem, pose
 from surrogate.model.settings import Settings
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT.parent / "shared" / "data"
 
 
 def train_settings(overrides: Iterable[str]) -> Settings:
@@ -48,20 +52,22 @@ def horizon(problem: Problem) -> float:
     return _references[key].horizon(problem.model.step) or float("inf")
 
 
-def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
-    """The shortest time by the clock."""
+def seconds(
+    work: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.perf_counter
+) -> float:
+    """The shortest time."""
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = clock()
         work()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 
-def command(name: str, *keys: str) -> tuple[float, float, float]:
+def command(name: str, *keys: str, tree: Path = ROOT) -> tuple[float, float, float]:
     """Run train.py or the like. Gives its seconds by the clock and of the processor, and its peak gigabytes."""
     start = time.perf_counter()
-    process = subprocess.Popen([sys.executable, f"{name}.py", *keys], stdout=sys.stderr)
+    process = subprocess.Popen([sys.executable, str(tree / f"{name}.py"), *keys], stdout=sys.stderr)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"{name}.py failed.")

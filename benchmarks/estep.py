@@ -5,18 +5,18 @@ Needs ``pip install -r benchmarks/requirements.txt``.
 
 import contextlib
 import io
+import time
 from typing import Any
 
 import numpy as np
 import torch
 from threadpoolctl import threadpool_limits
-from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.common import prepare, print_table, seconds
 from surrogate.model.problem import Problem
 
 MEMBERS, LAG, STEPS, DAPPER_STEPS, ROUNDS = 41, 4, 5000, 1000, 7
-PASSES = 5
+PASSES = 10
 """In each round. Together they last about as long as DAPPER's run."""
 
 
@@ -45,16 +45,15 @@ def dapper_enks(problem: Problem, statistics: bool) -> tuple[float, float]:
     dapper.stats.Stats.assess = assess if statistics else lambda *_, **__: None
     try:
         with threadpool_limits(1):  # Its fastest setting at this size.
-            elapsed = seconds(lambda: method.assimilate(system, truth, values))
+            elapsed = seconds(lambda: method.assimilate(system, truth, values), clock=time.process_time)
     finally:
         dapper.stats.Stats.assess = assess
     return elapsed / DAPPER_STEPS, float(np.mean(method.stats.err.rms.s[100:])) if statistics else np.nan
 
 
-def main() -> None:
+def measure() -> dict[str, float]:
+    """Processor seconds a cycle: ``ours``, ``dapper``'s, and its ``bare`` ones without statistics. Also two RMSE."""
     torch.set_num_threads(1)
-    matrix = torch.randn(2000, 2000)
-    peak = 2 * 2000**3 / seconds(lambda: matrix @ matrix, 3)
     settings = ["model=l96", "dynamics=physics", f"filter.members={MEMBERS}", "model_error.std=0.01"]
     problem, learner = prepare([*settings, "model_error.learn=true", f"data.steps={STEPS}"])
 
@@ -62,26 +61,27 @@ def main() -> None:
         return learner.estep.run(learner.model, learner.generator())
 
     one_pass()
-    with FlopCounterMode(display=False) as counter:
-        rmse = problem.state_rmse(one_pass().mean)
     # In turns, so that a slow spell of the machine meets all three.
     rounds = [
         (
-            np.mean([seconds(one_pass) for _ in range(PASSES)]) / STEPS,
+            np.mean([seconds(one_pass, clock=time.process_time) for _ in range(PASSES)]) / STEPS,
             *dapper_enks(problem, True),
             dapper_enks(problem, False)[0],
         )
         for _ in range(ROUNDS)
     ]
-    ours, full, dapper_rmse, bare = map(float, np.median(rounds, 0))
+    medians = zip(("ours", "dapper", "dapper_rmse", "bare"), np.median(rounds, 0).tolist(), strict=True)
+    return dict(medians, rmse=problem.state_rmse(one_pass().mean) or np.nan)
+
+
+def main() -> None:
+    ours, full, dapper_rmse, bare, rmse = measure().values()
     rows = [
         ("DAPPER EnKS, lag 4", round(1e6 * full), dapper_rmse, 1.0, bare / full),
         ("the same without its statistics", round(1e6 * bare), "", full / bare, 1.0),
         ("E-step", round(1e6 * ours), rmse, full / ours, bare / ours),
     ]
     print_table(["Smoother", "µs a cycle", "RMSE", "Times DAPPER", "Times DAPPER without statistics"], rows)
-    rate = counter.get_total_flops() / (ours * STEPS)
-    print(f"\nMatrix products alone: {rate / 1e9:.1f} of {peak / 1e9:.0f} GFLOP/s ({rate / peak:.0%}).")
 
 
 if __name__ == "__main__":

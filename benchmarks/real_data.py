@@ -15,10 +15,9 @@ import pandas as pd
 import torch
 from scipy.integrate import solve_ivp
 
-from benchmarks.common import command, print_table
+from benchmarks.common import DATA, command, print_table
 from surrogate.dynamics.systems.lorenz import Lorenz63
 
-DATA = Path(__file__).parents[2] / "shared" / "data"
 CASES: dict[str, tuple[str, str, str | None, list[int], str]] = {
     "indices": ("XRO_indices_oras5.nc", "", "Nino34", [3, 6], "linear"),
     "seasonal": ("XRO_indices_oras5.nc", "data.season=true", "Nino34", [3, 6], "linear"),

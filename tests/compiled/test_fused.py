@@ -97,6 +97,7 @@ def test_nonlinear_segments_go_as_in_torch(columns, values, iterative):
         "model=l96 dynamics=sleek dynamics.integrator=euler",
         "model=l96_tracer dynamics.radius=1",
         "model=l96 dynamics=physics dynamics.learn=[forcing]",
+        "model=l96 dynamics=physics dynamics.learn=[forcing] dynamics.positive=[forcing]",
     ],
 )
 def test_the_fast_step_and_its_derivatives_are_those_of_the_dynamics(keys):
@@ -116,6 +117,15 @@ def test_a_blow_up_is_a_divergence():
     model.dynamics.quadratic.data *= 1e6
     with pytest.raises(DivergenceError):
         run(model.float(), record, SymmetricFilter(16), EnRTS(), True)
+
+
+def test_precise_and_sparse_observations_need_no_retry_of_the_iterative_smoother():
+    keys = "model=l96 dynamics=physics dynamics.learn=[forcing] method=augmented smoother=ienks"
+    keys += " data.noise=0.05 data.density=0.3 data.steps=100 model_error.std=0.002"
+    problem = pose(train_settings(keys.split()))
+    fitter = Fitter(problem)
+    fitter.advance()
+    assert not fitter.progress.recoveries and problem.state_rmse(fitter.learner.posterior.mean) < 0.02
 
 
 def test_a_fit_takes_the_kernels_unless_it_is_told_not_to():

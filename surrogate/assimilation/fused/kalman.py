@@ -21,6 +21,7 @@ from surrogate.assimilation.fused.matrices import (
     inner,
     multiply,
     solve,
+    transpose,
 )
 from surrogate.assimilation.fused.vectors import WIDTH, Array, entry, load, store, zeros
 
@@ -91,9 +92,8 @@ def regress(
             combine(math.sqrt(1 + extra), even, 0.0, even, even)
         multiply(anomalies, anomalies, covariance[b], GRAM)
         solve(before, slopes, PLAIN)
-        for i in range(size):
-            for j in range(size):
-                slope[i, j] = np.float32(scale) * entry(slopes, j, i)
+        combine(scale, slopes, 0.0, slopes, slopes)
+        transpose(slopes, slope, size, size)
 
 
 class Pass(NamedTuple):
@@ -128,11 +128,13 @@ def analyse(tape: Pass, k: int, model_error: Array, gaps: Array, roots: Array, s
         combine(1.0, tape.values[k, b], -1.0, mean, innovation)
         # The rows are reversed here and again below, as in ``square_root_update``.
         for i in range(size):
-            residual[0, i], whitening = precision[0, i] * innovation[0, i], np.sqrt(precision[0, i])
-            for j in range(size):
-                responses[i, j] = whitening * entry(prior, size - 1 - j, i)
             for j in range(0, size, WIDTH):
                 store(covariance, i, j, load(prior, size - 1 - i, j))
+        transpose(covariance, responses, size, size)
+        for i in range(size):
+            residual[0, i] = precision[0, i] * innovation[0, i]
+            for j in range(0, size, WIDTH):
+                store(responses, i, j, np.sqrt(precision[0, i]) * load(responses, i, j))
         multiply(responses, responses, gram, GRAM)
         for i in range(size):
             gram[i, i] += np.float32(1)

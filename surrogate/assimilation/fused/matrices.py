@@ -3,7 +3,18 @@
 import numpy as np
 
 from surrogate.assimilation.compiled.cache import subroutine
-from surrogate.assimilation.fused.vectors import WIDTH, Array, entry, load, store, tail, total, zeros
+from surrogate.assimilation.fused.vectors import (
+    BLOCK,
+    WIDTH,
+    Array,
+    entry,
+    load,
+    store,
+    tail,
+    total,
+    transpose_block,
+    zeros,
+)
 
 PLAIN, TRANSPOSED, GRAM = (np.int64(form) for form in range(3))
 """a @ b; aᵀ @ b; and aᵀ @ b as far as ``factorize`` reads it. Plain integers would each be compiled for."""
@@ -28,6 +39,20 @@ def multiply(a: Array, b: Array, result: Array, form: int) -> None:
             store(result, i1, j, second)
             store(result, i2, j, third)
             store(result, i3, j, fourth)
+
+
+@subroutine
+def transpose(source: Array, target: Array, rows: int, columns: int) -> None:
+    """The first ``rows`` and ``columns`` of ``source``, padded or not."""
+    if min(rows, columns) < BLOCK:
+        for i in range(rows):
+            for j in range(columns):
+                target[j, i] = entry(source, i, j)
+        return
+    for first_row in range(0, rows, BLOCK):
+        for first_column in range(0, columns, BLOCK):
+            i, j = min(first_row, rows - BLOCK), min(first_column, columns - BLOCK)
+            transpose_block(source, i, j, target, j, i)
 
 
 @subroutine

@@ -1,5 +1,7 @@
 """The time loops of ``EnRTS`` and ``Relinearized`` around the kernels. The dynamics may be any."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -100,11 +102,8 @@ class _Run:
             model.obs_error.precision(window.mask),
             _padded(model.model_error.dense()),
         )
-        self.tape = tape = kalman.Pass(
-            *padded(5, time, batch, 1, size),
-            *(padded(time, batch, size, size) for _ in range(2)),
-            np.zeros((time, batch), np.float32),
-        )
+        vectors, matrices = padded(5, time, batch, 1, size), padded(2, time, batch, size, size)
+        self.tape = tape = kalman.Pass._make([*vectors, *matrices, np.zeros((time, batch), np.float32)])
         observed, (mean, anomalies) = window.values.shape[-1], split_mean(ensemble)
         covariance = anomalies.mT @ anomalies / (count - 1)
         tape.values[1:, ..., :observed] = window.values.numpy()
@@ -139,7 +138,7 @@ class _Run:
 
     def analyse(self, k: int) -> None:
         kalman.analyse(self.tape, k + 1, self.model_error, self.gaps[k], self.root, self.scratch)
-        if not np.isfinite(self.tape.deviance[k + 1].sum()):
+        if not math.isfinite(sum(self.tape.deviance[k + 1].tolist())):
             raise DivergenceError("The forecast covariance is no longer finite and positive definite.")
 
     def smooth_window(self, start: int, stop: int) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from surrogate.assimilation.compiled.cache import kernel
+from surrogate.assimilation.fused.matrices import transpose
 from surrogate.assimilation.fused.vectors import WIDE, Array, entry, load_wide, padded, store, wide_zeros
 from surrogate.dynamics.integrators import Duration
 from surrogate.dynamics.terms import QuadraticStencil
@@ -37,8 +38,7 @@ def _advance(scheme: _Scheme, coefficients: Array, x: Array, gaps: Array, moved:
         count = min(WIDE, len(x) - first)
         for m in range(count):
             steps[0, m] = gaps[first + m] / scheme.substeps
-            for i in range(size):
-                end[i, m] = entry(x, first + m, i)
+        transpose(x[first:], end, count, size)
         for _ in range(scheme.substeps):
             for i in range(size):
                 store(start, i, 0, load_wide(end, i, 0))
@@ -58,9 +58,7 @@ def _advance(scheme: _Scheme, coefficients: Array, x: Array, gaps: Array, moved:
                     store(end, i, 0, load_wide(end, i, 0) + scheme.tableau[stage, 0] * rate)
                     store(following, i, 0, load_wide(start, i, 0) + scheme.tableau[stage, 1] * rate)
                 point, following = following, point
-        for m in range(count):
-            for i in range(size):
-                moved[first + m, i] = entry(end, i, m)
+        transpose(end, moved[first:], size, count)
 
 
 class StencilStep:

@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba import extending, types
+from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
 WIDTH, WIDE = 16, 64
 """The entries of a vector, and of a wide one, whose parts keep the processor busy in a short loop."""
+BLOCK = 8
 
 Array = NDArray[np.float32]
+intrinsic: Any = extending.intrinsic
+"""Its stub counts the typing context among the arguments of a call."""
 
 
 class _Vector(types.Type):
@@ -36,8 +39,12 @@ def padded(*shape: int) -> Array:
     return buffer[skip : skip + math.prod(shape)].reshape(shape)
 
 
+def _order(entries: list[int]) -> Any:
+    return ir.VectorType(ir.IntType(32), len(entries))(entries)
+
+
 def _pick(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(order))(order))
+    return builder.shuffle_vector(vector, vector, _order(order))
 
 
 def _repeat(builder: Any, number: Any, width: int) -> Any:
@@ -68,16 +75,19 @@ _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    matrix = context.make_array(signature.args[0])(context, builder, values[0])
-    row, column = (context.cast(builder, values[i], signature.args[i], types.intp) for i in (1, 2))
-    offset = builder.add(builder.mul(row, builder.extract_value(matrix.shape, 1)), column)
+def _address(context: Any, builder: Any, kinds: Any, values: Any, down: int = 0) -> Any:
+    """Of the entry that the values (matrix, row, column) name, or of one so many rows ``down``."""
+    matrix = context.make_array(kinds[0])(context, builder, values[0])
+    row, column = (context.cast(builder, values[i], kinds[i], types.intp) for i in (1, 2))
+    offset = builder.add(
+        builder.mul(builder.add(row, row.type(down)), builder.extract_value(matrix.shape, 1)), column
+    )
     return builder.gep(matrix.data, [offset])
 
 
 def _loader(kind: _Vector) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        address = builder.bitcast(_address(context, builder, signature, values), kind.llvm.as_pointer())
+        address = builder.bitcast(_address(context, builder, signature.args, values), kind.llvm.as_pointer())
         return builder.load(address, typ=kind.llvm, align=4)
 
     return intrinsic(lambda _, matrix, row, column: (kind(matrix, row, column), emit))
@@ -92,9 +102,35 @@ zeros, wide_zeros = _zeros(_Vector(WIDTH)), _zeros(_Vector(WIDE))
 
 
 @intrinsic
+def transpose_block(
+    _: Any, source: Any, row: Any, column: Any, target: Any, to_row: Any, to_column: Any
+) -> Any:
+    """Copy BLOCK by BLOCK entries, transposed. Three rounds of interleaving rows do that in the registers."""
+    kind = ir.VectorType(ir.FloatType(), BLOCK)
+    orders = [[i // 2 + half + i % 2 * BLOCK for i in range(BLOCK)] for half in (0, BLOCK // 2)]
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def addresses(first: int) -> list[Any]:
+            kinds, own = signature.args[first : first + 3], values[first : first + 3]
+            return [
+                builder.bitcast(_address(context, builder, kinds, own, i), kind.as_pointer())
+                for i in range(BLOCK)
+            ]
+
+        rows = [builder.load(address, typ=kind, align=4) for address in addresses(0)]
+        for _ in range(3):
+            pairs = zip(rows[: BLOCK // 2], rows[BLOCK // 2 :], strict=True)
+            rows = [builder.shuffle_vector(a, b, _order(order)) for a, b in pairs for order in orders]
+        for vector, address in zip(rows, addresses(3), strict=True):
+            builder.store(vector, address, align=4)
+
+    return types.none(source, row, column, target, to_row, to_column), emit
+
+
+@intrinsic
 def entry(_: Any, matrix: Any, row: Any, column: Any) -> Any:
     """``matrix[row, column]``, without the test for a negative index."""
-    return types.float32(matrix, row, column), lambda c, b, s, v: b.load(_address(c, b, s, v))
+    return types.float32(matrix, row, column), lambda c, b, s, v: b.load(_address(c, b, s.args, v))
 
 
 @intrinsic
@@ -102,7 +138,9 @@ def store(_: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Any:
     """The converse of ``load``."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        address = builder.bitcast(_address(context, builder, signature, values), vector.llvm.as_pointer())
+        address = builder.bitcast(
+            _address(context, builder, signature.args, values), vector.llvm.as_pointer()
+        )
         builder.store(values[3], address, align=4)
 
     return types.none(matrix, row, column, vector), emit

@@ -7,6 +7,7 @@ for Q and R are exact; differences between a square-root smoother's members woul
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import torch
@@ -18,6 +19,7 @@ from surrogate.assimilation.smoothers.adjoint import smooth_moments
 from surrogate.assimilation.smoothers.base import Request, Smoothed, Smoother
 from surrogate.assimilation.variational.strong_constraint import lay_out
 from surrogate.assimilation.variational.windows import Sliding
+from surrogate.errors import DivergenceError
 from surrogate.statespace.linalg import cholesky, diagonal, eye, sigma_points, split_mean
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Row, Window
@@ -154,7 +156,9 @@ class Relinearized(Smoother):
             )  # Numba takes a while to import.
 
             settings = self.sliding, self.linearize.shrink(ensemble.dtype), self.iterations, self.tolerance
-            return relinearize_fused(model, filter, window, ensemble, request.handover, *settings)
+            # The kernels smooth a covariance by a difference. Where rounding spoils that, ``_Link.back`` holds.
+            with suppress(DivergenceError):
+                return relinearize_fused(model, filter, window, ensemble, request.handover, *settings)
         rows, steps, scores, means, handover = window.rows(), [], [], [], None
         mean, anomalies = split_mean(ensemble)
         if filter.members > model.size:
