@@ -19,7 +19,7 @@ ROUNDS = 7
 
 def after_two_iterations(steps: int) -> tuple[Learner, Posterior]:
     """So that the differences include those of the M-step."""
-    problem, learner = prepare(["model=l96", f"data.steps={steps}"])
+    problem, learner = prepare(["model=l96", "trainer.compiled=false", f"data.steps={steps}"])
     for _ in range(2):
         learner.advance()
     learner.estep.record, learner.estep.starts = problem.training, {}
