@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import torch
 import xarray as xr
 
@@ -59,6 +60,27 @@ class Model(Surrogate):
     def metrics(self) -> dict[str, Any]:
         """What ``metrics.json`` holds."""
         return self._run.metrics()
+
+    @property
+    def equations(self) -> dict[str, Any]:
+        """Each variable's rate as a SymPy expression, in your names and units. Empty if the model has no such form."""
+        from surrogate.model.equations import equations_of
+
+        return equations_of(self._run.model)
+
+    @property
+    def terms(self) -> pd.DataFrame:
+        """The ``variable``, ``term``, ``coefficient`` and standard ``error`` of each term in the equations."""
+        from surrogate.model.equations import terms_of
+
+        return terms_of(self._run.model, self.metrics)
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """What the search tried, best first: settings, ``score``, ``seconds`` and ``outcome``. Empty without one."""
+        return pd.DataFrame(
+            self.metrics.get("candidates") or dict.fromkeys(("candidate", "score", "seconds", "outcome"), ())
+        )
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write a run folder that loads and resumes. A run that is there already stays, unless ``overwrite``."""

@@ -1,2 +1,2 @@
-# conv on a grid, dense otherwise, physics where dynamics.learn is given. It takes their keys.
+# A table gets the best model that the search finds, a grid conv, and dynamics.learn physics. It takes their keys.
 name: auto

@@ -10,3 +10,4 @@ refine: null         # Newton steps on the likelihood; null: where the smoother 
 warm_up: 2           # EM iterations before them
 prune: true          # after them, drop products that the data cannot tell from zero
 parameter_members: null # fit the weights by this many perturbed runs, not by autodiff; null: 32 for a NumPy model
+budget: null         # seconds after which the search, or a fit, ends with its best model so far

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from surrogate.dynamics.grid import Grid
@@ -28,6 +29,8 @@ class Frame:
     step: float = 1.0
     """The reference step, in the user's unit of time."""
     input_scaling: Scaling = field(default_factory=lambda: Scaling.identity(0))
+    names: tuple[str, ...] = ()
+    """Of the fields, then of the inputs."""
 
     @property
     def size(self) -> int:
@@ -44,6 +47,11 @@ class Frame:
     @property
     def inputs(self) -> int:
         return len(self.input_scaling.scale)
+
+    def restore(self, values: Tensor) -> Tensor:
+        """A standardized (..., state + input) in the user's units."""
+        state, inputs = values.split([self.size, self.inputs], -1)
+        return torch.cat([self.scaling.restore(state), self.input_scaling.restore(inputs)], -1)
 
 
 @dataclass(frozen=True)
@@ -88,6 +96,8 @@ class Dynamics(nn.Module, ABC):
     """Whether it runs the system that ``model`` names, whose variables are then the state."""
     delayed = False
     """Whether its hidden variables are past values of the observed ones: in their units, with no model error."""
+    is_searched = False
+    """Whether the search chooses its terms, wherever that can run."""
     needs_even_steps = False
     runs_on_any_grid = False
     """Whether its weights hold one law for all sites, so that they fit a grid of another shape."""

@@ -60,7 +60,11 @@ class Hybrid(Physics):
 
     def terms(self, fields: tuple[str, ...], scaling: Scaling, interval: float) -> Expansion:
         found = self.correction.terms(fields, scaling, interval)
-        return replace(found, coefficients={f"correction to {k}": v for k, v in found.coefficients.items()})
+        return replace(
+            found,
+            is_whole=False,
+            coefficients={f"correction to {k}": v for k, v in found.coefficients.items()},
+        )
 
     def _rate(self, x: Tensor, level: Tensor | None) -> Tensor:
         ends = None if level is None else torch.cat([level, level], -1)

@@ -84,6 +84,10 @@ class Linear(StencilFlow):
         super().__init__(frame, grid, radius or 0, substeps, integrator or "euler", site_forcing)
         self.bias, self.linear = zeros(self.fields, 1), zeros(self.fields, self.view)
 
+    def polynomial(self) -> Polynomial:
+        products = self.linear.new_zeros(()).expand(self.fields, self.view, self.view)
+        return self.bias[:, 0], self.linear, products
+
     def site_rate(self) -> Rate:
         return lambda views: torch.addmm(self.bias, self.linear, views)
 

@@ -1,6 +1,9 @@
 """A flow rate as a sum of named terms, in the user's variables and units."""
 
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +12,8 @@ from surrogate.dynamics.integrators import Integrator
 from surrogate.dynamics.scaling import Scaling
 
 SIGNIFICANT = 4
-"""The standard errors from zero at which a term is shown."""
+"""The standard errors from zero at which a term is clear."""
+MAX_SHOWN = 14
 
 Polynomial = tuple[Tensor, Tensor, Tensor]
 """The constant (field,), linear (field, view) and quadratic (field, view, view) coefficients of a flow rate."""
@@ -34,11 +38,15 @@ class Expansion:
         terms: The name of each term; empty for the constant.
         coefficients: (term,) float64 on the CPU, by left-hand side, such as ``dx/dt``. Zero where absent.
         constraints: (any,) values that pruning has set to zero, and that the error bars take as known.
+        formulas: Gives the terms as SymPy expressions. It is called on demand, since SymPy is slow to import.
+        is_whole: False if the terms are only a part of the flow rate.
     """
 
     terms: list[str] = field(default_factory=list)
     coefficients: dict[str, Tensor] = field(default_factory=dict)
     constraints: Tensor | None = None
+    formulas: Callable[[], list[Any]] = list
+    is_whole: bool = True
 
 
 @dataclass(frozen=True)
@@ -81,20 +89,44 @@ def expand_quadratic(
     view = [label + _index(shift) for label in labels for shift in shifts]
     pairs = [f"{view[i]}²" if i == j else f"{view[i]} {view[j]}" for i, j in zip(rows, columns, strict=True)]
     sides = [f"d{label}{_index([0] * len(shifts[0]))}/dt" for label in labels]
-    return Expansion(["", *view, *pairs], dict(zip(sides, values, strict=True)), constraints)
+
+    def formulas() -> list[Any]:
+        import sympy
+
+        symbols = (
+            (sympy.Symbol(name + _index(shift)), log)
+            for name, log in zip(fields, logs, strict=True)
+            for shift in shifts
+        )
+        seen = [sympy.log(symbol) if log else symbol for symbol, log in symbols]
+        return [
+            sympy.S.One,
+            *seen,
+            *(seen[i] * seen[j] for i, j in zip(rows.tolist(), columns.tolist(), strict=True)),
+        ]
+
+    return Expansion(["", *view, *pairs], dict(zip(sides, values, strict=True)), constraints, formulas)
+
+
+def spell(formula: Any) -> str:
+    """A SymPy term as an equation shows it, such as ``x² sin(1.5 y)``. Empty for the constant."""
+    rounded = formula.xreplace({number: number.evalf(4) for number in formula.atoms() if number.is_Float})
+    powers = re.sub(r"\*\*([2-5])(?![\d.])", lambda found: "²³⁴⁵"[int(found[1]) - 2], str(rounded))
+    text = powers.replace("**", "^").replace("*", " ").replace("Abs(", "abs(")
+    return "" if formula == 1 else f"({text})" if formula.is_Add else text
 
 
 def format_equation(left: str, terms: list[Term]) -> str:
-    """With the terms that stand out from their error bars."""
-    clear = [term for term in terms if term.clear]
+    """With all its terms. Of a very long one, the clearest, and how many more there are."""
+    ranked = sorted(terms, key=lambda term: -abs(term.value) / (term.error or 1e-300))
     text = ""
-    for term in clear:
+    for term in (term for term in terms if term in ranked[:MAX_SHOWN]):
         number = (
             f"{abs(term.value):.4g}" if term.error is None else f"({abs(term.value):.4g} ± {term.error:.2g})"
         )
         text += f" {'-' if term.value < 0 else '+'} {number} {term.monomial}".rstrip()
-    more = len(terms) - len(clear)
-    rest = f"  [{more} more term{'s' * (more > 1)} within {SIGNIFICANT} errors of zero]" * bool(more)
+    more = len(ranked[MAX_SHOWN:])
+    rest = f" + {more} more term{'s' * (more > 1)}, listed in model.terms" * bool(more)
     text = f"-{text[3:]}" if text.startswith(" -") else text[3:]
     return f"{left} = {text or 0}{rest}"
 

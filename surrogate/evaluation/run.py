@@ -33,7 +33,7 @@ def evaluate_run(
     metrics, folder, found = run.metrics(), run.folder, Assessment()
     for part in _assessments(run, fitted, other, steps, members, seed):
         found.add(part)  # A reference comes first, and says more about the long term than data do.
-    results = plain(found.results | {"training": _training(metrics), "notes": found.notes})
+    results = plain(found.results | {"training": _training(fitted, metrics), "notes": found.notes})
     results = {"verdict": [asdict(finding) for finding in verdict(results)]} | results
     if folder is None:
         return results
@@ -97,8 +97,13 @@ def _assessments(
         yield run_freely(fitted, scored, record, generator_of(seed, 2))
 
 
-def _training(metrics: Results) -> Results:
-    return {
+def _training(fitted: FittedModel, metrics: Results) -> Results:
+    searched = {}
+    if "candidates" in metrics:
+        from surrogate.model.equations import typeset  # SymPy takes a while to import.
+
+        searched = {"candidates": metrics["candidates"], "equations_mathml": typeset(fitted)}
+    return searched | {
         **{key: metrics.get(key) for key in ("iterations", "converged", "failure", "sigma_q", "sigma_r")},
         **{key: metrics.get(key) or {} for key in ("parameters", "parameter_errors", "obs_errors")},
         "notes": metrics.get("notes", []),

@@ -1,5 +1,6 @@
 """What a job says: the choices that it has made, and what came of them."""
 
+import math
 import shlex
 from typing import Any
 
@@ -13,6 +14,7 @@ from surrogate.model.data import code_files
 from surrogate.model.settings import AUTO
 from surrogate.runs.run import Fit
 
+SHOWN_CANDIDATES = 5
 ENDINGS = {
     "converged": "Converged",
     "stalled": "Stalled short of the optimum, since no step gains what it predicts,",
@@ -34,7 +36,12 @@ def describe_choices(fitter: Fitter, team: Team) -> str:
         f"Method: {settings.method.name}, with the {settings.filter.name} filter ({filter.members} members) and "
         f"the {settings.smoother.name} smoother" + ", compiled" * problem.model.blueprint.compiled,
     ]
-    if learner.validating:
+    if fitter.is_search:
+        limit = "" if learner.seconds is None else f", for up to {learner.seconds:g} s"
+        lines[:2] = [f"Dynamics: the best that a search of the library finds, with its errors{limit}"]
+    elif space.dynamics.is_searched:
+        lines.append("All its terms are kept, since these settings rule out the search that selects them.")
+    elif learner.validating:
         lines[0] += ", and more if validation lets its nonlinear layers in"
     if (problem.requested.filter.name, settings.filter.name) == (AUTO, "letkf"):
         lines.append(f"The filter is localized, because the state is a grid of {space.size} variables.")
@@ -52,7 +59,11 @@ def describe_result(fit: Fit) -> str:
     metrics = fit.results
     count = metrics["iterations"]
     status = ENDINGS[metrics["ending"]]
+    if metrics["ending"] == "out of budget" and count != fit.settings.method.get("iterations", count):
+        status = status.replace("method.iterations", "method.budget")
     lines = [f"{status} after {count} iteration{'s' * (count != 1)}.", *metrics["recoveries"]]
+    if "candidates" in metrics:
+        lines[:1] = _search_summary(metrics)
     if "online" in metrics:
         lines[0] = (
             f"One pass through {metrics['online']['rows']} rows. It estimated the error covariances only: "
@@ -64,7 +75,7 @@ def describe_result(fit: Fit) -> str:
             f"Fitted {len(metrics['windows'])} window(s), with {metrics['windows_left']} left. The saved model, "
             f"its Q and its R are those of rows {first + 1} to {last}; metrics.json has each window's parameters."
         )
-    if metrics.get("kept_linear"):
+    if metrics.get("kept_linear") and "candidates" not in metrics:
         lines.append(
             "The model is linear: validation on the training rows did not let its nonlinear layers in."
         )
@@ -104,6 +115,23 @@ def describe_result(fit: Fit) -> str:
             f"  tensorboard --logdir {shlex.quote(str(folder))}",
         ]
     )
+
+
+def _search_summary(metrics: dict[str, Any]) -> list[str]:
+    """The best few, and the best linear one for comparison."""
+    tried, count = metrics["candidates"], len(metrics["candidates"])
+    ending = (
+        "Converged: the search is complete" if metrics["converged"] else "The search stopped at its budget"
+    )
+    shown = (
+        tried[:SHOWN_CANDIDATES] + [row for row in tried[SHOWN_CANDIDATES:] if row["family"] == "linear"][:1]
+    )
+    width = max(len(row["candidate"]) for row in shown)
+    lines = [f"{ending}, with {count} candidate{'s' * (count != 1)} tried. Log-evidence, less the best:"]
+    for row in shown:
+        score = -math.inf if row["score"] is None else row["score"]
+        lines.append(f"  {score:9.1f}  {row['candidate']:<{width}}  {row['outcome']}")
+    return lines
 
 
 def _assumptions(fit: Fit) -> list[str]:

@@ -51,11 +51,13 @@ class Monitor(Observer):
             return
         iteration, figures = fitter.progress.iteration, self._figures(fitter)
         self._log(fitter, figures)
-        text = "  ".join(form.format(figures[name]) for name, form in SHOWN.items() if name in figures)
+        text = fitter.status or "  ".join(
+            form.format(figures[name]) for name, form in SHOWN.items() if name in figures
+        )
         total = iteration if fitter.finished else fitter.iterations
         self.bar.update(self.task, completed=iteration, description=text, total=total)
         if not self.console.is_terminal:
-            self.console.print(f"Iteration {iteration}/{fitter.iterations}  {text}")
+            self.console.print(f"Iteration {iteration}/{fitter.iterations or '?'}  {text}")
         self.figures_due.restart()
 
     def close(self) -> None:
@@ -65,6 +67,8 @@ class Monitor(Observer):
             self.writer.close()
 
     def _figures(self, fitter: Fitter) -> dict[str, float]:
+        if fitter.is_search:
+            return fitter.progress.history[-1]
         model, posterior = fitter.problem.model, fitter.learner.posterior
         figures: dict[str, float | None] = {**fitter.progress.history[-1], **model.noise_levels()}
         for name, value in model.space.dynamics.parameter_values().items():
@@ -84,7 +88,7 @@ class Monitor(Observer):
             for name, value in figures.items():
                 self.writer.add_scalar(name, value, iteration)
         self.logged = len(history)
-        if not (fitter.finished or self.images_due.elapsed()):
+        if fitter.is_search or not (fitter.finished or self.images_due.elapsed()):
             return
         if model.space.size <= 5 * IMAGE_SIZE:
             self.writer.add_image("Q", _pixels(model.Q, IMAGE_SIZE), self.logged, dataformats="HWC")

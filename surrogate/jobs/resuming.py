@@ -11,7 +11,7 @@ from surrogate.runs.folder import RunFolder
 from surrogate.usercode import is_reference, split_reference
 
 FREE_KEYS = (
-    *("out", "resume", "overwrite", "method.iterations"),
+    *("out", "resume", "overwrite", "method.iterations", "method.budget"),
     *(f"trainer.{key}" for key in ("accelerator", "devices", "num_nodes", "threads", "compiled")),
     "data.path",  # Files may move: the checkpoint knows the data by their content.
 )

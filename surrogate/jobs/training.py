@@ -23,6 +23,7 @@ from surrogate.jobs.observer import Observer
 from surrogate.jobs.processes import Team, share
 from surrogate.learning.fitting import MAX_COMPILED_SIZE, Fitter
 from surrogate.model.data import Data, prepare
+from surrogate.model.defaults import allows_search
 from surrogate.model.problem import Problem, formulate
 from surrogate.model.settings import Section, Settings
 from surrogate.runs.config import stored_config
@@ -47,7 +48,11 @@ class _Job:
 
 def fitter_for(problem: Problem) -> Fitter:
     """What a job iterates."""
-    return Fitter(problem)
+    if not (problem.model.dynamics.is_searched and allows_search(problem.settings, problem.model.space.size)):
+        return Fitter(problem)
+    from surrogate.selection.search import Search  # Numba takes a while to import.
+
+    return Search(problem)
 
 
 def run_job(
@@ -222,6 +227,8 @@ def _resumable(checkpoints: Checkpoints, fitter: Fitter) -> Iterator[None]:
         folder = checkpoints.folder
         if (checkpoints.begun or checkpoints.resuming) and (folder / "last.ckpt").exists():
             error.add_note(f"The run goes on with: {shlex.quote(f'out={folder.path}')} resume=true")
+            if "budget" in fitter.settings.method and fitter.progress.iteration:
+                error.add_note("For its best model so far, add method.budget=0.")
         raise
 
 

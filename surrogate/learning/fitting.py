@@ -1,6 +1,7 @@
 """Fitting as a function: from a problem to a fitted model, in memory."""
 
 import math
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,9 @@ from surrogate.learning.identifiability import identify
 from surrogate.learning.learner import Learner, Progress, snapshot
 from surrogate.learning.metrics import metrics_of
 from surrogate.learning.newton.quadratic import MAX_NEWTON_SIZE
+from surrogate.learning.uncertainty import with_fixed_basis
 from surrogate.learning.verification import faults, lost_state
+from surrogate.model.defaults import COMPILED_EM, MAX_COMPILED_SIZE
 from surrogate.model.fitted import FittedModel
 from surrogate.model.problem import Problem
 from surrogate.model.settings import Part, Settings
@@ -29,15 +32,7 @@ from surrogate.statespace.model import StateSpaceModel
 
 SINGLE_PRECISION_SIZE = 32
 """From this many variables on, learning is by default in float32."""
-MAX_COMPILED_SIZE = 24
-"""Past this many variables, batches of segments in torch are about as fast as the kernels."""
 LINEAR = Part(name="linear")
-COMPILED_EM = {
-    "refine": (None, True),
-    "scheme": ("approximate",),
-    "jeffreys": (False,),
-    "parameter_members": (None,),
-}
 
 
 def fit(problem: Problem) -> Fit:
@@ -81,7 +76,7 @@ def choose_path(problem: Problem) -> None:
 
 def obstacle_to_compiling(problem: Problem) -> str | None:
     trainer, method, space = problem.settings.trainer, problem.settings.method, problem.model.space
-    if trainer.accelerator != "cpu" or trainer.devices * trainer.num_nodes > 1 or trainer.precision == 32:
+    if not trainer.suits_kernels:
         return "the kernels run in one process, on the CPU and in double precision"
     if method.name != "em" or any(method.get(key) not in usual for key, usual in COMPILED_EM.items()):
         return f"the kernels are for method=em, with the defaults of {', '.join(COMPILED_EM)}"
@@ -98,6 +93,9 @@ class Fitter:
     Jobs keep none of its attributes, so a subclass may move on to another ``problem`` and ``learner``.
     """
 
+    is_search = False
+    """Whether it tries many models, so that ``problem`` holds none of interest until it concludes."""
+
     def __init__(self, problem: Problem) -> None:
         space, precision = problem.model.space, problem.settings.trainer.precision
         single = space.size >= SINGLE_PRECISION_SIZE and not space.model_error.is_zero
@@ -105,6 +103,7 @@ class Fitter:
         choose_path(problem)
         self.problem, self.learner = problem, learner_for(problem)
         self.best: dict[str, Any] | None = None
+        self._began = time.monotonic()
 
     @property
     def settings(self) -> Settings:
@@ -116,13 +115,24 @@ class Fitter:
         return self.learner.progress
 
     @property
-    def iterations(self) -> int:
-        """The most that it may take."""
+    def iterations(self) -> int | None:
+        """The most that it may take, if there is a limit."""
         return self.learner.iterations
 
     @property
     def finished(self) -> bool:
-        return self.learner.finished
+        return self.learner.finished or self.out_of_time
+
+    @property
+    def out_of_time(self) -> bool:
+        """Whether ``method.budget`` is spent. The first iteration is always made."""
+        budget = math.inf if self.learner.seconds is None else self.learner.seconds
+        return self.progress.iteration > 0 and time.monotonic() >= self._began + budget
+
+    @property
+    def status(self) -> str:
+        """What to show of its progress, in place of the figures of one model."""
+        return ""
 
     def advance(self) -> None:
         """One iteration."""
@@ -147,7 +157,8 @@ class Fitter:
         learner.posterior = None  # It is as large as the one to come.
         model, covariance = problem.model, learner.weight_covariance()
         if covariance is not None and covariance.isfinite().all():
-            model.weight_covariance = covariance.cpu()
+            free_basis = problem.settings.state.hidden and not model.dynamics.delayed
+            model.weight_covariance = with_fixed_basis(covariance.cpu()) if free_basis else covariance.cpu()
         model.space.calibrate_walks(lambda: learner.reconstruct(problem.training).mean)
         posterior = learner.reconstruct(problem.record)
         learner.verify(posterior, problem.training)

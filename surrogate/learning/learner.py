@@ -68,6 +68,8 @@ class Learner(nn.Module, ABC):
     """Whether several processes can share an iteration."""
     stationary = False
     """Whether one model is fitted to all rows, so that it has to track the last of them."""
+    seconds: float | None = None
+    """The most that a job may spend on it."""
     progress: Progress
     posterior: Posterior | None = None
     """The latest estimate of the states, for monitoring. It may cover only the first rows of the record."""
@@ -96,7 +98,7 @@ class Learner(nn.Module, ABC):
 
     def verify(self, posterior: Posterior, training: Record) -> None:
         """Refuse a reconstruction that has lost the state. Before convergence that is to be expected."""
-        if self.stationary and self.progress.converged:
+        if self.stationary and (self.progress.converged or self.progress.stalled):
             require_tracking(self.model, posterior, training)
 
     @property

@@ -9,6 +9,14 @@ from surrogate.dynamics.terms import SIGNIFICANT, Term
 from surrogate.learning.coordinates import Coordinates
 from surrogate.statespace.linalg import eye
 
+BASIS_VARIANCE = 0.01
+
+
+def with_fixed_basis(covariance: Tensor) -> Tensor:
+    """Free hidden variables can be mixed at will, to no effect. A prior keeps draws from going far that way."""
+    values, axes = torch.linalg.eigh(covariance)
+    return axes * (1 / (1 / values.clamp(min=1e-300) + 1 / BASIS_VARIANCE)) @ axes.T
+
 
 def standard_errors(dynamics: Dynamics, values: Tensor, covariance: Tensor) -> Tensor:
     """Of differentiable functions of the weights, to first order."""
@@ -65,5 +73,6 @@ def _terms(flow: Dynamics, monomials: list[str], values: Tensor, covariance: Ten
     faint &= together < (len(scores) ** 0.5 + SIGNIFICANT) ** 2
     columns = present, found.tolist(), errors.tolist(), faint.tolist()
     return [
-        Term(monomials[i], value, error, not hidden) for i, value, error, hidden in zip(*columns, strict=True)
+        Term(monomials[i], value, error if error > 1e-140 else None, not hidden)
+        for i, value, error, hidden in zip(*columns, strict=True)
     ]

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from surrogate.data.layout import Layout
+from surrogate.dynamics.base import Frame
 from surrogate.dynamics.scaling import Scaling
 from surrogate.model.settings import Initial
 from surrogate.statespace.covariances.structures import Structure
@@ -64,6 +65,12 @@ class Blueprint:
     """Whether its filter and smoother run in compiled kernels."""
     uncertainty: Uncertainty | None = None
     """None takes the parameters as exact."""
+
+    @property
+    def frame(self) -> Frame:
+        """What its dynamics act on."""
+        names = *self.state_layout.fields, *self.input_names
+        return Frame(self.state_scaling, self.state_layout.grid, self.interval, self.input_scaling, names)
 
     def to_plain(self) -> dict[str, Any]:
         def plain(value: Any) -> Any:

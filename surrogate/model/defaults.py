@@ -12,9 +12,18 @@ from surrogate.model.fitted import LARGE_STATE
 from surrogate.model.settings import AUTO, Deviations, ErrorSettings, Part, Section, Settings
 from surrogate.model.state import State, describe_state
 from surrogate.registry import checked, lookup, with_defaults
+from surrogate.statespace.linalg import is_antithetic
 
 MAX_CORRELATED = 20
 """The largest state whose Q is by default a full matrix."""
+MAX_COMPILED_SIZE = 24
+"""Past this many variables, batches of segments in torch are about as fast as the kernels."""
+COMPILED_EM = {
+    "refine": (None, True),
+    "scheme": ("approximate",),
+    "jeffreys": (False,),
+    "parameter_members": (None,),
+}
 
 
 def resolve(settings: Settings, data: Data) -> tuple[Settings, State]:
@@ -26,7 +35,8 @@ def resolve(settings: Settings, data: Data) -> tuple[Settings, State]:
         else settings.dynamics.name
     )
     family: type[Dynamics] = lookup("dynamics", name)
-    options = family.resolve(settings.dynamics.options, traits)
+    everything = {"bumps": True} if settings.dynamics_open and family.is_searched else {}
+    options = family.resolve(settings.dynamics.options | everything, traits)
     keys = replace(settings.state, hidden=family.hidden_variables(options, traits))
 
     equations = data.system.truncated() if data.system and family.uses_equations else None
@@ -78,6 +88,24 @@ def resolve(settings: Settings, data: Data) -> tuple[Settings, State]:
     ), state
 
 
+def allows_search(settings: Settings, size: int) -> bool:
+    """Whether the settings leave the search free to run, on a state of this size. It needs the compiled kernels."""
+    state, trainer, members = settings.state, settings.trainer, settings.filter.get("members")
+    usual = {**COMPILED_EM, "prior": (None,), "prune": (True,)}
+    return (
+        size <= MAX_COMPILED_SIZE
+        and not (state.hidden or state.initial or state.operator is not None or settings.dynamics.get("law"))
+        and settings.method.name == "em"
+        and all(settings.method.get(key) in values for key, values in usual.items())
+        and (settings.filter.name, settings.smoother.name) in ((AUTO, "enrts"), ("symmetric", "enrts"))
+        and (members is None or (isinstance(members, int) and is_antithetic(members, size)))
+        and settings.obs_error.structure in (None, "scalar", "field", "diagonal")
+        and settings.model_error.structure in (None, "scalar", "field", "diagonal", "full")
+        and trainer.compiled is not False
+        and trainer.suits_kernels
+    )
+
+
 def _traits(settings: Settings, data: Data) -> DataTraits:
     return DataTraits(
         observed=data.observations.layout.size,
@@ -97,6 +125,9 @@ def _usual_family(settings: Settings, observed: Layout, data: DataTraits) -> str
         return "physics"
     if observed.grid:
         return "conv"
+    searched = settings.dynamics_open and not settings.model and allows_search(settings, observed.size)
+    if searched or {"degree", "functions", "terms", "bumps"} & set(settings.dynamics):
+        return "library"
     return "delay" if data.hidden and data.even_steps and not data.hidden % observed.size else "dense"
 
 

@@ -15,7 +15,7 @@ from surrogate.data.layout import Layout
 from surrogate.data.observations import Observations
 from surrogate.data.scaling import require_positive
 from surrogate.data.time.zones import with_local_time
-from surrogate.dynamics.base import Dynamics, Frame
+from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.base import System
 from surrogate.errors import InputError
@@ -55,9 +55,10 @@ class FittedModel:
         """With first weights drawn from ``seed``, and unit covariances."""
         system = build("model", plan.system, code=code) if plan.system else None
         grid, state, observed = plan.state_layout.grid, plan.state_scaling.scale, plan.observed_scaling.scale
-        frame = Frame(plan.state_scaling, grid, plan.interval, plan.input_scaling)
         generator = torch.Generator(device="cpu").manual_seed(seed)
-        dynamics: Dynamics = build("dynamics", plan.dynamics, frame=frame, system=system, generator=generator)
+        dynamics: Dynamics = build(
+            "dynamics", plan.dynamics, frame=plan.frame, system=system, generator=generator
+        )
         space = StateSpaceModel(
             dynamics,
             _operator(plan, code),

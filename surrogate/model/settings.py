@@ -99,6 +99,10 @@ class TrainerSettings:
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None
     compiled: bool | None = None
 
+    @property
+    def suits_kernels(self) -> bool:
+        return self.accelerator == "cpu" and self.devices * self.num_nodes == 1 and self.precision != 32
+
 
 _SECTIONS = {
     "data": DataSettings,

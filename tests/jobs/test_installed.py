@@ -47,7 +47,8 @@ def test_a_wheel_does_the_main_job_without_a_warning():
     python("-m", "build", "--wheel", "--no-isolation", "--outdir", "dist", ROOT)
     site = install(*Path("dist").glob("*.whl"))
     write_table(Path("obs.csv"), rows=40)
-    assert python("-c", JOB, site, site=site).stderr == ""
+    said = python("-c", JOB, site, site=site).stderr.splitlines()
+    assert [line for line in said if not line.startswith("Compiling kernels")] == []
     assert all(Path("run", name).exists() for name in ("model.pt", "report.html", "forecast.nc"))
 
 

@@ -24,7 +24,13 @@ def segmented(tmp_path_factory):
     """A job of several segments that goes through M-steps and Newton steps, and its result in one process."""
     folder = tmp_path_factory.mktemp("alone")
     table = write_table(folder / "obs.csv", rows=400)
-    keys = [f"data.path={table}", "dynamics=linear", "method.warm_up=1", "method.iterations=3"]
+    keys = [
+        f"data.path={table}",
+        "dynamics=linear",
+        "method.warm_up=1",
+        "method.iterations=3",
+        "trainer.compiled=false",
+    ]
     succeed(*keys, f"out={folder}")
     return keys, folder
 

@@ -179,6 +179,7 @@ def test_the_quasi_newton_route_does_as_well(monkeypatch):
         "dynamics=sleek",
         "method.lbfgs_steps=10",
         "method.prune=false",
+        "trainer.compiled=false",
     ]
     reference = learn(settings)[1].progress.fit.log_likelihood
     monkeypatch.setattr(newton, "MAX_NEWTON_SIZE", 5)

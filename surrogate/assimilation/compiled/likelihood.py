@@ -210,14 +210,20 @@ class FilterPass:
         return count * q + 2 * q @ self._adjoints[0].model_error @ q, count
 
     def information(
-        self, values: float = math.inf, wider: tuple[Graph, Array] | None = None
+        self, values: float = math.inf, wider: tuple[Graph, Array] | None = None, spread: bool = False
     ) -> tuple[Array, Array]:
         """The information matrix, and the score with the gains held, from about so many observed ``values``.
 
         For the covariances it is the average information (Gilmour, Thompson and Cullis 1995). ``wider`` is the
         graph and the weights of the same dynamics with further terms at zero, which then stand for the weights.
+        The weights also act through the state's covariance. ``spread`` allows roughly for that, by taking their
+        effect at a random member instead of the mean; that suits the steering of steps, and nothing else.
         """
         own, found = self.likelihood, self._adjoints[0]
+        tape = self.tape
+        if spread:
+            signs = np.random.default_rng(0).integers(0, 2, tape.mean.shape) * 2.0 - 1
+            tape = tape._replace(mean=tape.mean + np.einsum("kij,kj->ki", tape.root, signs))
         graph, weights = wider or (own.step, self.weights)
         count = len(weights) + len(self.parameters) - len(self.weights)
         work, slopes = workspace(graph, weights), np.empty((LANES, own.forced, len(weights)))
@@ -229,7 +235,7 @@ class FilterPass:
             carried = np.zeros((2, own.size, count))
             bounds = [*range(settle, first, block), *range(first, last, block), last]
             for start, stop in zip(bounds, bounds[1:], strict=False):
-                given = own.rows, own.operator, self.tape, found, self._directions
+                given = own.rows, own.operator, tape, found, self._directions
                 filled = respond_rows(graph, work, *given, start, stop, carried, slopes, design)
                 if start >= first:
                     innovation, variance = (

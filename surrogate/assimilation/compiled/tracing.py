@@ -1,6 +1,7 @@
 """From torch code to a graph, by running it once on symbols. No model needs a compiled copy of its formula."""
 
 import math
+import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -33,6 +34,8 @@ _MOVES = {
     *("empty_like", "zeros_like", "ones_like", "full_like", "new_empty", "new_zeros", "new_ones", "new_full"),
 }
 """Operations, besides views, that only move entries or ignore them."""
+_one_at_a_time = threading.Lock()
+"""Torch notes in global flags that a dispatch mode is on, and threads would restore each other's."""
 
 
 def trace(
@@ -57,7 +60,7 @@ def trace(
     try:
         with torch.no_grad(), np.errstate(all="ignore"):
             expected = call(points, nearby).reshape(len(points) if arguments else 1, -1) if check else None
-            with _Recording(recorder):
+            with _one_at_a_time, _Recording(recorder):
                 outputs = call(recorder.leaves[None, :arguments], recorder.leaves[arguments:])
             graph = recorder.graph(outputs)
     except Exception as error:  # The user's code may fail in any way on symbols.

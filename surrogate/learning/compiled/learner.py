@@ -60,7 +60,7 @@ class CompiledEM(EM):
             self.use_rows(len(self.record))
         newton = self._newton()
         if progress.compiled.gain == np.inf:
-            newton.find_model_error()
+            newton.find_model_error(may_shrink=False)
             newton.correlate(self.model.model_error)
         newton.step()
         found = self._adopt(newton)

@@ -23,7 +23,11 @@ LOG_FLOOR = math.log(1e-10)
 MAX_LOG_STEP = 3.0
 """No variance changes more than twentyfold in a step."""
 MIN_DAMPING = 1e-11
+RIDGE = 1e-3
+"""On the steps of the weights, so that one of which the data tell nothing stays where it is."""
 MAX_TRIALS = 7
+SUFFICIENT = 0.1
+"""A step that gains less of what it predicts has gone too far, perhaps into another basin."""
 SMALL_GAINS = 3
 """So many steps in a row that gain less than the tolerance end the climb, whatever they predict."""
 LARGE_GAIN = 0.03
@@ -92,9 +96,12 @@ class Newton:
     def log_posterior(self, found: FilterPass) -> float:
         return found.log_likelihood - self.prior.cost(found.weights)
 
-    def find_model_error(self) -> None:
-        """Scale Q up or down for as long as that gains: too little loses the state, and too much takes many steps."""
-        for change in (4.0, -3.0) if (self.of_q & self.free).any() else ():
+    def find_model_error(self, may_shrink: bool) -> None:
+        """Scale Q for as long as that gains: too little loses the state, and too much takes many steps.
+
+        It ``may_shrink`` only under weights that fit already. Else R takes over, and they learn nothing.
+        """
+        for change in (4.0, -3.0)[: 1 + may_shrink] if (self.of_q & self.free).any() else ():
             start = self.current
             while True:
                 scaled = (self.current.parameters + change).clip(LOG_FLOOR, 1)
@@ -131,7 +138,9 @@ class Newton:
             state.ending = "stalled"
             return
         fresh = state.information is None
-        information = self.information() if state.information is None else state.information.numpy()
+        information = (
+            self.information(spread=True) if state.information is None else state.information.numpy()
+        )
         self.prior.adapt(here.weights, here.score[:count], information[:count, :count])
         share, level = 1.0, self.log_posterior(here)
         for trial in range(MAX_TRIALS):
@@ -150,13 +159,13 @@ class Newton:
                 return
             there = self.likelihood(here.parameters + self._straightened(step, information))
             state.gain = self.log_posterior(there) - level
-            if state.gain > 0:
+            if state.gain > SUFFICIENT * state.predicted_gain * (trial < 2):
                 break
             if state.predicted_gain < self.tolerance and (trial < 3 or state.small_gains):
                 state.ending = "converged"
                 return
             if trial and not fresh:
-                information, fresh = self.information(), True
+                information, fresh = self.information(spread=True), True
             state.damping, share = max(4 * state.damping, 1e-6), 0.4 * share
         else:
             state.ending = "stalled"
@@ -177,10 +186,12 @@ class Newton:
             torch.from_numpy(_secant(information, change, here.score - there.score)) if near else None
         )
 
-    def information(self, values: float | None = None) -> Array:
+    def information(self, values: float | None = None, spread: bool = False) -> Array:
         """At the current parameters, without the terms between weights and covariances, which mislead far out."""
         count = self.likelihood.weights
-        matrix = self.current.information(values or max(VALUES_PER_PARAMETER * len(self.free), MIN_VALUES))[0]
+        matrix = self.current.information(
+            values or max(VALUES_PER_PARAMETER * len(self.free), MIN_VALUES), spread=spread
+        )[0]
         matrix[:count, count:] = matrix[count:, :count] = 0
         return np.nan_to_num(matrix, posinf=0, neginf=0)
 
@@ -188,7 +199,10 @@ class Newton:
         """That ``share`` of the damped step, and the gain that it predicts."""
         here, count = self.current, self.likelihood.weights
         slope, ridge = here.score.copy(), np.ones(len(here.score))
-        slope[:count], ridge[:count] = slope[:count] - self.prior.slope(here.weights), self.prior.precision
+        slope[:count], ridge[:count] = (
+            slope[:count] - self.prior.slope(here.weights),
+            self.prior.precision + RIDGE,
+        )
         # As a variance goes to zero its information vanishes faster than its score; this bounds the step.
         ridge = np.where(self.log_variances, 1e-9 + np.abs(slope) / MAX_LOG_STEP, ridge)
         room = LOG_FLOOR - here.parameters

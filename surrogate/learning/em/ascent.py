@@ -103,8 +103,10 @@ class Ascent(Learner):
         warm_up: Natural = 2,
         prune: bool = True,
         parameter_members: Count | None = None,
+        budget: NonNegative | None = None,
     ) -> None:
         super().__init__(model, estep, seed, iterations)
+        self.seconds = budget
         self.record, self.tolerance, self.lbfgs_steps = estep.record, tolerance, lbfgs_steps
         self.jeffreys, self.warm_up, self.prunes = jeffreys, warm_up, prune
         self.members = 0 if scheme == "approximate" else samples or max(2, min(2 * model.size, 16))

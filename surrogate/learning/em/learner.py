@@ -57,6 +57,7 @@ class EM(Ascent):
         prune: Whether products that the data cannot tell from zero are dropped at the end.
         parameter_members: So many perturbed runs replace derivatives in the M-step. By default 32 if the
             dynamics have no gradient.
+        budget: The seconds after which no further iteration begins.
     """
 
     sharded = stationary = True

@@ -1,0 +1,1 @@
+"""``dynamics=library``: a flow rate that is a sum of terms."""

@@ -1,0 +1,72 @@
+"""A fitted model's flow rate as formulas, for users and for the report."""
+
+from typing import Any
+from xml.dom.minidom import Document
+
+import pandas as pd
+import sympy
+from sympy.printing.mathml import MathMLPresentationPrinter
+
+from surrogate.dynamics.terms import MAX_SHOWN, Expansion
+from surrogate.model.fitted import FittedModel
+
+
+def equations_of(model: FittedModel) -> dict[str, Any]:
+    """The SymPy expression of each variable's rate. Empty where the flow rate is no sum of terms."""
+    found, fields = _expansion(model), model.state_layout.fields
+    if not found.is_whole:
+        return {}
+    formulas, logs = found.formulas(), model.state_scaling.log.view(len(fields), -1)[:, 0].tolist()
+    equations = {}
+    for name, log, (left, values) in zip(fields, logs, found.coefficients.items(), strict=False):
+        rate = sympy.Add(
+            *(value * formula for value, formula in zip(values.tolist(), formulas, strict=True) if value)
+        )
+        itself = sympy.Symbol(name + left.removeprefix(f"dlog({name})").removesuffix("/dt"))
+        equations[name] = itself * rate if log else rate
+    return equations
+
+
+def terms_of(model: FittedModel, metrics: dict[str, Any]) -> pd.DataFrame:
+    """A row for each term that ``metrics`` give with its error. Under ``data.log`` the variable is the logarithm."""
+    found = _expansion(model)
+    formulas = dict(zip(found.terms, found.formulas(), strict=True))
+    rows = []
+    for name, (left, values) in zip(model.state_layout.fields, found.coefficients.items(), strict=False):
+        errors = {term["monomial"]: term["error"] for term in metrics.get("equations", {}).get(left, [])}
+        variable = f"log({name})" if f"dlog({name})" in left else name
+        pairs = zip(found.terms, values.tolist(), strict=True)
+        rows += [(variable, str(formulas[term]), value, errors.get(term)) for term, value in pairs if value]
+    table = pd.DataFrame(rows, columns=["variable", "term", "coefficient", "error"])
+    return table.astype({"coefficient": float, "error": float})
+
+
+def typeset(model: FittedModel) -> list[str]:
+    """Each equation as MathML. Empty if one is too long to read."""
+    equations = equations_of(model)
+    if any(len(sympy.Add.make_args(rate)) > MAX_SHOWN for rate in equations.values()):
+        return []
+    printer = _Printer({"mul_symbol": None})
+    d = "<mi mathvariant='normal'>d</mi>"
+    return [
+        f"<math display='block'><mfrac><mrow>{d}{printer.doprint(sympy.Symbol(name))}</mrow>"
+        f"<mrow>{d}<mi>t</mi></mrow></mfrac><mo>=</mo>{printer.doprint(rate.evalf(4))}</math>"
+        for name, rate in equations.items()
+    ]
+
+
+class _Printer(MathMLPresentationPrinter):
+    """Writes a name as it is, and escaped: SymPy would read subscripts and markup in it."""
+
+    def doprint(self, expression: Any) -> str:
+        markup = self._print(expression).toxml()
+        return markup.replace("&amp;InvisibleTimes;", "&#x2009;")
+
+    def _print_Symbol(self, symbol: Any, style: str = "plain") -> Any:
+        element = self.dom.createElement("mi")
+        element.appendChild(Document().createTextNode(symbol.name))
+        return element
+
+
+def _expansion(model: FittedModel) -> Expansion:
+    return model.dynamics.terms(model.state_layout.fields, model.state_scaling, model.interval)

@@ -1,0 +1,1 @@
+"""The search for a model: candidates, their scores, and the choice among them."""

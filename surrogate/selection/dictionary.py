@@ -1,0 +1,181 @@
+"""The terms that a law may be made of, for given data, and what each costs in log-likelihood."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from surrogate.assimilation.compiled.kalman import Rows
+from surrogate.dynamics.base import Frame
+from surrogate.dynamics.library.family import own_factors
+from surrogate.dynamics.library.terms import OWN, Factor, Law, Product, Term
+
+FAR_FROM_ZERO = 300.0
+"""A variable whose mean is so many standard deviations from zero enters by its distance from that mean."""
+NONLINEARITY_COST = 2.0
+"""For being nonlinear at all, since there are so many ways to be so by chance."""
+KINDS = {
+    "sin": ("sin", "cos"),
+    "exp": ("exp",),
+    "abs": ("abs",),
+    "clip": ("clip",),
+    "tanh": ("tanh",),
+    "ratio": ("ratio", "hill2", "hill4"),
+}
+"""The kinds of factors, by their name in ``dynamics.functions``."""
+MAX_BUMPS = 70
+
+
+@dataclass(frozen=True, eq=False)
+class Dictionary:
+    """For one record.
+
+    Args:
+        samples: (row, variable) standardized values that the state and the inputs take.
+        offsets: (variable,) in the user's units, as is ``scales``.
+        equations: The variables of the state whose terms are to be found.
+        variables: Those that terms may hold.
+        values: The observed values for each equation.
+        own: The user's terms.
+    """
+
+    samples: NDArray[np.float64]
+    offsets: NDArray[np.float64]
+    scales: NDArray[np.float64]
+    equations: list[int]
+    variables: list[int]
+    values: float
+    own: list[Product]
+
+    @classmethod
+    def of(
+        cls, rows: Rows, frame: Frame, equations: list[int], terms: list[str] | str | None
+    ) -> "Dictionary":
+        """For a state that is observed directly."""
+        values = pd.DataFrame(rows.values).interpolate(limit_direction="both").fillna(0)
+        samples = np.hstack([values, rows.forcing[:, frame.inputs : 2 * frame.inputs]])
+        offsets, scales = (
+            np.concatenate([getattr(s, name) for s in (frame.scaling, frame.input_scaling)])
+            for name in ("offset", "scale")
+        )
+        varying = np.flatnonzero(samples.std(0) > 1e-9).tolist()
+        own: list[Product] = [(factor,) for factor in own_factors(terms, frame)[1]]
+        return cls(
+            samples, offsets, scales, equations, varying, np.isfinite(rows.values).sum() / len(equations), own
+        )
+
+    @cached_property
+    def zeros(self) -> list[float]:
+        """Where each standardized variable is zero in the user's units."""
+        return [float(z) if abs(z) < FAR_FROM_ZERO else 0.0 for z in -self.offsets / self.scales]
+
+    def monomials(self, degree: int, centred: bool = False) -> list[Product]:
+        """Those of exactly this degree, in the user's coordinates or about the mean."""
+        powers = [Factor("power", i, 1.0, 0.0 if centred else self.zeros[i]) for i in self.variables]
+        return list(combinations_with_replacement(powers, degree))
+
+    def functions(self, name: str) -> list[Product]:
+        """Of one variable, at enough rates and shifts for one to start near the right ones."""
+        return [
+            (factor,) for i in self.variables for factor in self._factors(i) if factor.kind in KINDS[name]
+        ]
+
+    def modulated(self, name: str) -> list[Product]:
+        """The functions that are anchored at zero, times one variable."""
+        anchored = (
+            f
+            for (f,) in self.functions(name)
+            if not f.learns_shift and not (f.learns_rate and name in ("sin", "clip"))
+        )
+        return [(f, *power) for f in anchored for power in self.monomials(1)]
+
+    def bumps(self, across: int, radial: bool) -> list[Product]:
+        """Gaussians, ``across`` of them over each variable's range: of one variable, or of all where the data go."""
+        samples = self.samples[:, self.variables]
+        low, high = samples.min(0), samples.max(0)
+        width = (high - low) / (across - 1)
+
+        def bump(j: int, place: int) -> Factor:
+            return Factor("bump", self.variables[j], float(0.8 / width[j]), float(low[j] + place * width[j]))
+
+        if not radial:
+            return [(bump(j, place),) for j in range(len(low)) for place in range(across)]
+        cells, visits = np.unique(np.rint((samples - low) / width).astype(int), axis=0, return_counts=True)
+        return [
+            tuple(bump(*pair) for pair in enumerate(cell))
+            for cell in cells[np.argsort(-visits, kind="stable")[:MAX_BUMPS]]
+        ]
+
+    @property
+    def parameter_cost(self) -> float:
+        """Schwarz's: the Occam factor of one parameter."""
+        return math.log(max(self.values, 8)) / 2
+
+    def choice_cost(self, factors: Product) -> float:
+        """The log of the number of like terms that could have been picked instead (Chen and Chen 2008)."""
+        count, degree = len(self.variables), sum(factor.kind == "power" for factor in factors)
+        if any(factor.kind == OWN for factor in factors):
+            return 0.0
+        if degree == len(factors):
+            alike = math.comb(count + degree - 1, degree) if degree > 1 else 0
+            return math.log(alike * len(self.equations)) + (degree - 2) * math.log(2) if alike else 0.0
+        return math.log(4 * len(KINDS) * count ** len(factors) * len(self.equations))
+
+    def cost(self, law: Law) -> float:
+        """A product that stands in several equations is picked once."""
+        choices = sum(
+            self.choice_cost(factors) for factors in dict.fromkeys(term.factors for term in law.terms)
+        )
+        return (
+            (len(law.terms) + len(law.inner)) * self.parameter_cost
+            + choices
+            + NONLINEARITY_COST * (choices > 0)
+        )
+
+    def added_costs(self, terms: list[Term], beside: Sequence[Term]) -> list[float]:
+        """About what each of the ``terms`` adds to the cost of a law that is much like ``beside``."""
+        products, factors = (
+            Counter(t.factors for t in beside),
+            Counter(f for t in beside for f in set(t.factors)),
+        )
+        costs = []
+        for term in terms:
+            itself = term in beside
+            inner = sum(f.learns_rate + f.learns_shift for f in set(term.factors) if factors[f] == itself)
+            costs.append(
+                (1 + inner) * self.parameter_cost
+                + (products[term.factors] == itself) * self.choice_cost(term.factors)
+            )
+        return costs
+
+    def _factors(self, i: int) -> Iterator[Factor]:
+        values, zero, unit = self.samples[:, i], self.zeros[i], float(self.scales[i])
+        low, high = (float(bound) for bound in np.quantile(values, [0.002, 0.998]))
+        span = max(high - low, 1e-6)
+        for kind in KINDS["sin"]:
+            if 0.5 < span * unit < 400:
+                yield Factor(kind, i, unit, zero)
+            for periods in (1, 1.5, 2, 2.75, 3.5):
+                yield Factor(kind, i, 2 * math.pi * periods / span, zero, True)
+        for sign in (1, -1):
+            for growth in (2, 5, 12):
+                yield Factor("exp", i, sign * growth / span, high if sign > 0 else low, True)
+        if low < zero < high:
+            yield Factor("abs", i, 1.0, zero)
+            yield from (Factor("tanh", i, steepness / span, zero, True) for steepness in (4, 12, 40))
+            yield from (Factor("clip", i, steepness / span, zero, True) for steepness in (3, 4.5, 7, 12))
+        for j, shift in enumerate(np.linspace(low, high, 13)[1:-1].tolist()):
+            yield Factor("abs", i, 1.0, shift, learns_shift=True)
+            if j % 3 == 2:
+                yield Factor("clip", i, 6 / span, shift, True, True)
+            yield Factor("tanh", i, (8 if j % 2 else 20) / span, shift, True, True)
+        reach = max(high - zero, zero - low)
+        for kind in KINDS["ratio"]:
+            if kind == "hill2" or low > zero - 0.02 * span:
+                yield from (Factor(kind, i, share / reach, zero, True) for share in (1.5, 4, 10))

@@ -1,0 +1,237 @@
+"""The search as a fit: rounds of candidates on all cores, checkpoints, and the budget."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import psutil
+
+from surrogate.assimilation.compiled.kalman import Rows
+from surrogate.assimilation.compiled.likelihood import Likelihood
+from surrogate.dynamics.library.family import FUNCTION_NAMES, MAX_DEGREE, own_factors
+from surrogate.dynamics.library.terms import Law
+from surrogate.errors import DivergenceError
+from surrogate.learning.coordinates import Coordinates
+from surrogate.learning.fitting import Fitter
+from surrogate.learning.learner import Progress
+from surrogate.model.problem import Problem
+from surrogate.model.settings import Settings
+from surrogate.runs.run import Fit
+from surrogate.selection.candidates import LINEAR, Candidate, choose
+from surrogate.selection.columns import Columns, examine
+from surrogate.selection.dictionary import Dictionary
+from surrogate.selection.estimator import Estimator
+from surrogate.selection.outcome import adopt
+from surrogate.selection.strategy import Round, Scope, Stage, Strategy
+from surrogate.statespace.covariances.base import Diagonal, Full
+
+PART_VALUES, PART_ROWS, PART_PIECES = 10_000, 2000, 4
+"""A record over twice as long is searched on so many values, or rows if that is more, in pieces from all along it."""
+USUAL_ITERATIONS = 60
+"""``method.iterations`` limits the rounds only if it is below this default, which is meant for steps."""
+JUMPY = 0.3
+"""From this mean squared change between rows on, a map is tried beside a flow."""
+TOLERANCE_VALUES = 3000
+"""Scores are compared to within about ``method.tolerance`` times this."""
+
+
+class Search(Fitter):
+    """Each iteration fits one round of candidates.
+
+    What is tried next follows from the rounds before, so a checkpoint holds those, and resuming replays them.
+    """
+
+    is_search = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._first, self._progress = problem, Progress()
+        self._rounds: list[list[Candidate]] = []
+        self._cut_short: list[Candidate] = []
+        self._stages: Stage | None = None
+        self._next: Round | None = None
+        self._stopping = False
+        self._columns = _columns_of(problem)
+        self._whole = self._estimator()
+
+    @property
+    def settings(self) -> Settings:
+        """With the structure of Q left as open as it was given."""
+        settings, structure = self._first.settings, self._first.requested.model_error.structure
+        return replace(settings, model_error=replace(settings.model_error, structure=structure))
+
+    @property
+    def progress(self) -> Progress:
+        return self._progress
+
+    @property
+    def iterations(self) -> int | None:
+        return self.learner.iterations if self.learner.iterations < USUAL_ITERATIONS else None
+
+    @property
+    def finished(self) -> bool:
+        progress = self._progress
+        return progress.converged or progress.iteration >= (self.iterations or math.inf) or self.out_of_time
+
+    @property
+    def candidates(self) -> list[Candidate]:
+        return [candidate for fitted in (*self._rounds, self._cut_short) for candidate in fitted]
+
+    @property
+    def status(self) -> str:
+        return f"{len(self.candidates)} tried; best: {choose(self.candidates).description}"
+
+    def advance(self) -> None:
+        if self._stages is None:
+            self._stages = self._run()
+            self._next = next(self._stages)
+            for fitted in self._rounds:
+                self._proceed(fitted)
+        if self._next is not None:
+            estimator, starts, rival = self._next
+            fitted = self._parallel(lambda start: estimator.fit(start, rival), starts)
+            if self.out_of_time:
+                self._cut_short = (
+                    fitted  # Not among the rounds, so that a longer budget fits them to the end.
+                )
+            else:
+                self._rounds.append(fitted)
+                self._proceed(fitted)
+        best, progress = choose(self.candidates), self._progress
+        count = max(self._whole.base.observations * best.rows / len(self._whole.base.rows.values), 1)
+        progress.history.append(
+            {"log_likelihood": best.log_likelihood / count, "loss": -best.score / count, "rows": best.rows}
+        )
+        progress.iteration, progress.converged = progress.iteration + 1, self._next is None
+
+    def checkpoint(self) -> dict[str, Any]:
+        rounds = [*self._rounds, self._cut_short]
+        return {
+            "search": [[c.to_plain() for c in fitted] for fitted in rounds],
+            "progress": copy.deepcopy(vars(self._progress)),
+        }
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        *self._rounds, self._cut_short = (
+            [Candidate.from_plain(c) for c in fitted] for fitted in checkpoint["search"]
+        )
+        self._progress, self._stages = Progress(**checkpoint["progress"]), None
+
+    def conclude(self) -> Fit:
+        if not math.isfinite(choose(self.candidates).score):
+            raise DivergenceError(
+                "No candidate has a finite likelihood. If the record has wild values, try data.outliers=5."
+            )
+        self.problem, self.learner = adopt(
+            self._first, self._whole, self._columns, self.candidates, self._progress
+        )
+        return super().conclude()
+
+    def _proceed(self, fitted: list[Candidate]) -> None:
+        assert self._stages is not None
+        try:
+            self._next, self._cut_short = self._stages.send(fitted), []
+        except StopIteration:
+            self._next = None
+
+    def _run(self) -> Stage:
+        whole, problem = self._whole, self._first
+        part = replace(whole, base=replace(whole.base, rows=_part(whole.base.rows)))
+        part.dictionary = replace(
+            whole.dictionary, values=part.base.observations / len(whole.dictionary.equations)
+        )
+        options, space = problem.settings.dynamics, problem.model.space
+        structure = next(iter(whole.errors))
+        law = Law(
+            expressions=own_factors(options["terms"], whole.frame)[0], substeps=options["substeps"] or 1
+        )
+        q, r = (Coordinates(error).get().numpy() for error in (whole.errors[structure], space.obs_error))
+        first = Candidate(LINEAR, law, np.zeros(0), structure, q, r)
+        best = yield from Strategy(part, first, _scope(problem), self._parallel).run()
+        if part.base.rows is not whole.base.rows:
+            linear = choose([candidate for candidate in self.candidates if candidate.law.is_linear])
+            yield Round(whole, list(dict.fromkeys([choose(self.candidates), linear])))
+        return best
+
+    def _parallel(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+        """The kernels and LAPACK let go of the interpreter's lock, so threads use all cores."""
+        process = psutil.Process()
+        cores = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count()
+        pool = ThreadPoolExecutor(self._first.settings.trainer.threads or cores)
+        try:
+            return list(pool.map(function, items))
+        except BaseException:
+            self._stopping = True
+            raise
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+    def _estimator(self) -> Estimator:
+        problem, modelled = self._first, self._columns.modelled
+        model, space, filter = problem.model, problem.model.space, self.learner.estep.filter
+        base = Likelihood.of(space, problem.training, filter.members, filter.inflation)
+        base.rows.values[:, np.setdiff1d(range(space.size), modelled)] = np.nan
+        frame, errors = model.blueprint.frame, {model.blueprint.model_error: space.model_error}
+        if _is_open(problem):
+            variances = space.model_error.variances().detach()
+            errors = {"diagonal": Diagonal(variances)} | (
+                {"full": Full(variances.diag())} if len(modelled) > 1 else {}
+            )
+        dictionary = Dictionary.of(base.rows, frame, modelled, problem.settings.dynamics["terms"])
+        tolerance = problem.settings.method["tolerance"] * TOLERANCE_VALUES
+        return Estimator(
+            base,
+            frame,
+            dictionary,
+            errors,
+            problem.settings.seed,
+            tolerance,
+            lambda: self._stopping or self.out_of_time,
+        )
+
+
+def _is_open(problem: Problem) -> bool:
+    """Whether all about Q is left to the search."""
+    return problem.requested.model_error.structure is None and problem.requested.model_error.std is None
+
+
+def _columns_of(problem: Problem) -> Columns:
+    """Errors that the user has described are taken as described."""
+    record, obs_error = problem.training, problem.requested.obs_error
+    if not _is_open(problem) or obs_error.structure or obs_error.std is not None:
+        return Columns(problem.model.space.size)
+    return examine(record.read(0, len(record)).numpy(), problem.data.climate.roughness.numpy())
+
+
+def _scope(problem: Problem) -> Scope:
+    options, gaps = problem.settings.dynamics, problem.training.gaps
+    may_be_map = np.isin(gaps, (0, 1)).all() and problem.data.climate.roughness.max() > JUMPY
+    return Scope(
+        degree=options["degree"] or MAX_DEGREE,
+        functions=FUNCTION_NAMES if options["functions"] is None else tuple(options["functions"]),
+        smooth=options["bumps"],
+        integrators=(options["integrator"],)
+        if options["integrator"]
+        else ("rk4", "euler")
+        if may_be_map
+        else ("rk4",),
+        substeps=options["substeps"] is None,
+        perfect=_is_open(problem),
+    )
+
+
+def _part(rows: Rows) -> Rows:
+    """Each piece is a series of its own."""
+    count, observed = len(rows.values), np.isfinite(rows.values).sum()
+    length = max(PART_ROWS, round(PART_VALUES * count / observed))
+    if count <= 2 * length:
+        return rows
+    firsts = np.linspace(0, count - length // PART_PIECES, PART_PIECES).astype(int)
+    picked = firsts[:, None] + np.arange(length // PART_PIECES)
+    forcing = rows.forcing[picked]
+    forcing[:, 0, -1] = 0
+    return Rows(rows.values[picked.ravel()], forcing.reshape(picked.size, -1))
