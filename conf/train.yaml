@@ -29,7 +29,8 @@ data:
   sheet: null
   timezone: null
   holdout: 0.2      # the last fraction of a file, kept out of all fitting
-  log: false        # true, or the variables to model by their logarithm
+  log: false        # true, or the variables to model by their logarithm; zeros are kept
+  angles: null      # the variables that wrap, or {name: period}; null: those that plainly do
   outliers: null    # reject values this many standard deviations from what the others imply
   steps: null       # a twin's transitions (5000),
   noise: null       # the standard deviation of its observation error (1),
@@ -57,6 +58,9 @@ obs_error:
   structure: null
   std: null
   learn: null
+  columns: null     # {variable: column} with the standard error of each reading
+  adjust: null      # learn a floor that adds to those errors, or a scale on them
+  spikes: null      # the share of readings that may be wild, or true for 0.05
 
 trainer:
   accelerator: cpu

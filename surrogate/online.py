@@ -12,20 +12,24 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor
 
+from surrogate.data.io.tables.numbers import LIMIT
+from surrogate.data.transforms import lacks_logarithm
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import DivergenceError, InputError
 from surrogate.evaluation.forecast.ensembles import from_climate
 from surrogate.learning.online.recursion import Recursion, Settings
 from surrogate.learning.online.statistics import learned_errors
 from surrogate.model.fitted import FittedModel
+from surrogate.model.readings import error_law
 from surrogate.registry import Natural, call, checked, suggest
 from surrogate.runs.folder import RunFolder
 from surrogate.runs.run import Run
 from surrogate.runs.storage import load_plain, refusing_damage, save_plain
-from surrogate.statespace.record import Row
+from surrogate.statespace.record import Record, Row
 
 Learned = Literal["Q", "R"]
 Gap = Annotated[float, Field(ge=0, le=100_000)]
@@ -44,6 +48,11 @@ class Online:
         self._options = {"learn": learn, "weight": weight, "seed": seed, **asdict(settings)}
         # A learned first state is that of the training record. New data may begin anywhere in the climate.
         space = from_climate(self._model)
+        if "R" in learn and not _learns_r(model):
+            raise InputError(
+                "Online, R cannot be learned for this model: its errors are as stated, or scaled. Leave R out of "
+                "learn, or train with obs_error.adjust=floor."
+            )
         for name in learn:
             getattr(space, _SECTIONS[name]).requires_grad_(True)
         if "Q" in learn and space.model_error.is_zero:
@@ -77,12 +86,13 @@ class Online:
         """Assimilate one time, and return ``mean``. An error leaves everything as it was.
 
         ``values`` has a number for each observed variable, in order or by name, and NaN where it is missing.
+        A text such as ``"<0.12"`` is a censored reading. By name, it may also hold the ``obs_error.columns``.
         ``inputs`` are the known inputs at that time. ``gap`` is the time since the last update in units of
         the model's ``interval``; zero starts a new series, as the first update does.
         """
         gap = checked("gap", gap, Gap) if gap != 1 else 1.0
         before, begun = self._state(), self._recursion.ensemble is not None
-        rows = self._rows(self._standardized(values), inputs, gap if begun else 0.0)
+        rows = self._rows(self._record(values), inputs, gap if begun else 0.0)
         try:
             for _ in self._recursion.run(rows):
                 pass
@@ -131,24 +141,47 @@ class Online:
         members = self._recursion.ensemble[0, :, : len(scaling.scale)].double()
         return scaling.restore_moments(members.mean(0), members.var(0))
 
-    def _standardized(self, values: Any) -> Tensor:
-        layout, scaling = self._model.observed_layout, self._model.observed_scaling
-        vector = _numbers(_in_order(values, layout.names) if hasattr(values, "keys") else values)
+    def _record(self, values: Any) -> Record:
+        """Of one row."""
+        plan, layout, scaling = (
+            self._model.blueprint,
+            self._model.observed_layout,
+            self._model.observed_scaling,
+        )
+        columns, errors = plan.error_columns or {}, None
+        if hasattr(values, "keys"):
+            named, values = values, _in_order(values, layout.names, list(columns.values()))
+            if columns and not layout.grid:
+                errors = _numbers([named.get(columns.get(name)) for name in layout.names])[None].numpy()
+        if errors is not None and ((errors < 0) | np.isinf(errors)).any():
+            raise InputError("A standard error is negative or infinite. Pass NaN for the typical one.")
+        values, sides = _without_limits(values)
+        vector = _numbers(values)
         if vector.shape != (layout.size,):
             raise InputError(
                 f"An observation has shape ({layout.size},), and this one has {tuple(vector.shape)}. Give one "
                 "time at a time, with NaN for what is missing."
             )
-        for entry in (vector.isinf() | (scaling.log & (vector <= 0))).nonzero()[:1, 0].tolist():
+        for entry in np.flatnonzero(vector.isinf().numpy() | lacks_logarithm(vector.numpy(), scaling))[:1]:
             problem = "is not finite" if vector[entry].isinf() else "has no logarithm"
             raise InputError(f"{layout.names[entry]} = {vector[entry]:g} {problem}. Pass NaN if missing.")
-        return scaling.standardize(vector).to(self._model.like)[None, None]
+        law = error_law(plan, censored=sides is not None, wraps=not self._model.dynamics.delayed)
+        return Record(vector[None].numpy(), np.zeros(1), None, scaling, law, errors, sides)
 
-    def _rows(self, values: Tensor, inputs: Any, gap: float) -> list[Row]:
+    def _rows(self, record: Record, inputs: Any, gap: float) -> list[Row]:
         """Empty rows lead up to the observation, so that no step is much longer than the model's interval."""
+        values = record.read(0, 1).to(self._model.like)[None]
+        details = None if record.law is None else record.details(0, 1).to(values)[None]
         count, mask = max(1, math.ceil(gap - 0.25)), ~values.isnan()
         return [
-            Row(values.nan_to_num() * (k == count), mask & (k == count), gap / count, ends)
+            Row(
+                values.nan_to_num() * (k == count),
+                mask & (k == count),
+                gap / count,
+                ends,
+                details,
+                record.law,
+            )
             for k, ends in enumerate(self._inputs_of_steps(inputs, count), 1)
         ]
 
@@ -173,6 +206,7 @@ def online_of(run: Run, saved: str | os.PathLike[str] | None, given: Mapping[str
     if settings.method.name == "online_em":
         own = {key: settings.method.get(key, value) for key, value in own.items()}
     learn = [name for name, section in _SECTIONS.items() if getattr(settings, section).learn]
+    learn = [name for name in learn if name != "R" or _learns_r(run.model)]
     weight = run.metrics()["training_rows"]
     return _built(run.model, {"learn": learn, "weight": weight, "seed": settings.seed, **own}, given)
 
@@ -202,9 +236,24 @@ def _restored(model: FittedModel, path: Path, given: Mapping[str, Any]) -> Onlin
     return online
 
 
-def _in_order(values: Any, names: list[str]) -> list[Any]:
+def _learns_r(model: FittedModel) -> bool:
+    return model.blueprint.adjustment != "scale" and bool(model.space.obs_error.entries().any())
+
+
+def _without_limits(values: Any) -> tuple[Any, NDArray[np.int8] | None]:
+    """With numbers for texts such as ``<0.12``, and the (1, observed) censoring if there is any."""
+    cells = [values] if isinstance(values, str) else values if isinstance(values, list | tuple) else []
+    limits = [LIMIT.match(cell) if isinstance(cell, str) else None for cell in cells]
+    if not any(limits):
+        return values, None
+    sides = [0 if limit is None else -1 if limit["below"] else 1 for limit in limits]
+    numbers = [cell if limit is None else limit["number"] for cell, limit in zip(cells, limits, strict=True)]
+    return numbers, np.array([sides], np.int8)
+
+
+def _in_order(values: Any, names: list[str], others: list[str]) -> list[Any]:
     """Names that are left out are missing."""
-    for name in set(values.keys()) - set(names):
+    for name in set(values.keys()) - {*names, *others}:
         raise InputError(f"The model observes no variable {name}. {suggest(str(name), names[:20])}")
     return [values.get(name) for name in names]
 

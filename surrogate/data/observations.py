@@ -8,6 +8,9 @@ from numpy.typing import NDArray
 
 from surrogate.data.layout import Layout
 
+DETAILS: dict[str, Any] = {"censoring": np.int8(0), "standard_errors": np.float64("nan")}
+"""The arrays that may say more about each value, with the entry that says nothing."""
+
 
 @dataclass(frozen=True, eq=False)
 class Observations:
@@ -36,6 +39,10 @@ class Observations:
     """What the reader left out or changed, a sentence each."""
     timed: bool = True
     """False where neither the source nor the user told the step, so that rows were merely counted."""
+    censoring: NDArray[np.int8] | None = None
+    """(time, layout.size): -1 where the value is only known to lie below the number, +1 above it. None if nowhere."""
+    standard_errors: NDArray[np.float64] | None = None
+    """(time, layout.size) of each reading, NaN where none is stated. ``obs_error.columns`` moves them here."""
 
     def __len__(self) -> int:
         return len(self.gaps)
@@ -47,6 +54,7 @@ def series_rows(gaps: NDArray[np.float64]) -> list[NDArray[np.intp]]:
 
 
 def same_data(one: Observations, other: Observations) -> bool:
-    """Whether two records of one layout hold the same values, gaps and inputs."""
-    pairs = ((one.values, other.values), (one.gaps, other.gaps), (one.inputs, other.inputs))
+    """Whether two records of one layout hold the same readings, gaps and inputs."""
+    names = "values", "gaps", "inputs", *DETAILS
+    pairs = ((getattr(one, name), getattr(other, name)) for name in names)
     return all(a is b if a is None or b is None else np.array_equal(a, b, equal_nan=True) for a, b in pairs)

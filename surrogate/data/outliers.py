@@ -7,20 +7,23 @@ variable and for how much those neighbours differ. Peaks, steps and trends fail 
 from dataclasses import replace
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from surrogate.data.observations import Observations, series_rows
+from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
 
 # A spread from this quantile still holds with a few outliers in a hundred, and respects heavy tails.
 QUANTILE, NORMAL_QUANTILE = 0.85, 1.44
 
 
-def outlier_limits(
-    observations: Observations, rows: int, log: NDArray[np.bool_], sigmas: float
-) -> list[float]:
-    """For each field, ``sigmas`` times the usual distance from the neighbours in the first ``rows``."""
-    distance, _ = _distances(observations, log, rows)
+def outlier_limits(observations: Observations, rows: int, scaling: Scaling, sigmas: float) -> list[float]:
+    """For each field, ``sigmas`` times the usual distance from the neighbours in the first ``rows``.
+
+    Of ``scaling`` only the logarithms and the periods count, here and below.
+    """
+    distance, _ = _distances(observations, scaling, rows)
     by_field = distance.reshape(rows, len(observations.layout.fields), -1).swapaxes(0, 1)
     limits = []
     for field in by_field:
@@ -33,7 +36,7 @@ def outlier_limits(
 
 
 def reject_outliers(
-    observations: Observations, limits: list[float] | None, log: NDArray[np.bool_], rows: int = 0
+    observations: Observations, limits: list[float] | None, scaling: Scaling, rows: int = 0
 ) -> Observations:
     """The observations with outliers made missing, and a note that counts them.
 
@@ -41,8 +44,8 @@ def reject_outliers(
     """
     if limits is None:
         return observations
-    distance, slack = _distances(observations, log, len(observations))
-    distance[:rows], slack[:rows] = _distances(observations, log, rows)
+    distance, slack = _distances(observations, scaling, len(observations))
+    distance[:rows], slack[:rows] = _distances(observations, scaling, rows)
     bad = distance > np.maximum(np.repeat(limits, observations.layout.sites), slack)
     counts = bad.sum(0).reshape(len(limits), -1).sum(1)
     where = ", ".join(
@@ -55,21 +58,23 @@ def reject_outliers(
 
 
 def _distances(
-    observations: Observations, log: NDArray[np.bool_], rows: int
+    observations: Observations, scaling: Scaling, rows: int
 ) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Each value's distance from its neighbours' median, and the distance that their own spread explains."""
     if not isinstance(observations.values, np.ndarray):
         raise InputError(
             "data.outliers needs a record that fits in memory. Clean this one first, or drop the key."
         )
-    values = observations.values[:rows].copy()
-    np.log(values, out=values, where=log & (values > 0))
+    unscaled = replace(scaling, offset=0 * scaling.offset, scale=torch.ones_like(scaling.scale))
+    values = unscaled.standardize(torch.tensor(observations.values[:rows], dtype=torch.float64)).numpy()
     distance, slack = np.zeros_like(values), np.zeros_like(values)
     for series in series_rows(observations.gaps[:rows]):
         for column in range(values.shape[1]):
             seen = series[np.isfinite(values[series, column])]
             if len(seen) < 5:
                 continue
+            if scaling.period is not None and (period := float(scaling.period[column])):
+                values[seen, column] = np.unwrap(values[seen, column], period=period)
             own = np.arange(len(seen))
             first = (own - 2).clip(0, len(seen) - 5)
             others = first[:, None] + np.arange(4)

@@ -1,15 +1,14 @@
 """The standardization of a record, from its training rows alone."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from surrogate.data.io.series import field_position
-from surrogate.data.layout import Layout
 from surrogate.data.lazy import blocks
 from surrogate.data.observations import Observations
 from surrogate.dynamics.scaling import Scaling
@@ -23,39 +22,20 @@ class Climate:
     """The mean squared change from one row to the next of each standardized entry: 2 for white noise."""
 
 
-def log_mask(layout: Layout, log: bool | str | Sequence[str] | None) -> NDArray[np.bool_]:
-    """Which entries ``data.log`` names."""
-    names = [] if log is True else [log] if isinstance(log, str) else log or []
-    mask = np.full(len(layout.fields), log is True)
-    mask[[field_position(layout, name, "data.log") for name in names]] = True
-    return mask.repeat(layout.sites)
-
-
-def require_positive(observations: Observations, log: NDArray[np.bool_]) -> None:
-    for rows in blocks(*observations.values.shape) if log.any() else []:
-        for row, column in np.argwhere((observations.values[rows] <= 0) & log)[:1]:
-            raise InputError(
-                f"{observations.layout.names[column]} is not positive at time {observations.times[rows][row]}, so "
-                "it has no logarithm. Leave it out of data.log, or declare such values with data.missing=[0]."
-            )
-
-
-def measure_climate(observations: Observations, rows: int, log: NDArray[np.bool_]) -> Climate:
+def measure_climate(observations: Observations, rows: int, transforms: Scaling) -> Climate:
     """One offset and scale for each field, so that sites stay alike for a convolution.
 
     Where the sites' means differ by more than the field varies in time, each site gets its own offset.
+    ``transforms`` is what ``choose_transforms`` gives.
     """
-    layout = observations.layout
-    require_positive(observations, log)
+    layout, centres = observations.layout, transforms.offset.numpy()
 
     def parts() -> Iterator[tuple[NDArray[np.float64], NDArray[np.float64]]]:
         for block in blocks(rows, layout.size):
-            values = np.array(observations.values[block.start : min(block.stop, rows)], dtype=np.float64)
-            np.log(values, out=values, where=log)
-            changes = np.diff(values, axis=0)[
-                observations.gaps[block.start + 1 : block.start + len(values)] > 0
-            ]
-            yield values, changes
+            values = torch.from_numpy(np.array(observations.values[block], dtype=np.float64))
+            values = transforms.wrap(transforms.standardize(values))
+            changes = transforms.wrap(values.diff(dim=0)).numpy()
+            yield values.numpy(), changes[observations.gaps[block.start + 1 : block.stop] > 0]
 
     def by_field(values: NDArray[np.float64]) -> NDArray[np.float64]:
         return values.reshape(-1, layout.sites).sum(1).repeat(layout.sites)
@@ -73,13 +53,38 @@ def measure_climate(observations: Observations, rows: int, log: NDArray[np.bool_
         for values, changes in parts()
     )
     within, between = by_field(within), by_field(count * (means - shared) ** 2)
-    own_offsets = (between > within) & (by_field(count) >= 10 * layout.sites)
+    angles = transforms.turn.numpy() > 0
+    own_offsets = (between > within) & (by_field(count) >= 10 * layout.sites) & ~angles
     scale = np.sqrt((within + between * ~own_offsets) / by_field(count))
     constant = scale <= 4 * np.spacing(np.abs(shared))
     scale = np.where(constant, np.where(shared == 0, 1, np.abs(shared)), scale)
     roughness = np.where(by_field(pairs) > 3, by_field(change) / np.maximum(by_field(pairs), 1) / scale**2, 1)
-    scaling = Scaling(*map(torch.from_numpy, (np.where(own_offsets, means, shared), scale, log)))
+    offset = np.where(angles, centres, np.where(own_offsets, means, shared))
+    if observations.censoring is not None:
+        values, sides = np.concatenate([values for values, _ in parts()]), observations.censoring[:rows]
+        for entries in np.arange(layout.size).reshape(-1, layout.sites):
+            if sides[:, entries].any():
+                own = (values - offset)[:, entries] / scale[entries]
+                mean, spread = _censored_moments(
+                    own, sides[:, entries], layout.fields[entries[0] // layout.sites]
+                )
+                offset[entries], scale[entries] = (
+                    offset[entries] + mean * scale[entries],
+                    spread * scale[entries],
+                )
+    scaling = replace(transforms, offset=torch.from_numpy(offset), scale=torch.from_numpy(scale))
     return Climate(scaling, torch.from_numpy(roughness))
+
+
+def _censored_moments(values: NDArray[np.float64], sides: NDArray[np.int8], name: str) -> tuple[float, float]:
+    """The mean and standard deviation of the normal distribution that fits them best (Tobin 1958)."""
+    exact, below, above = (values[(sides == side) & np.isfinite(values)] for side in (0, -1, 1))
+    if len(np.unique(exact)) < 2:
+        raise InputError(
+            f"{name} has fewer than two different training values within its limits, which tells nothing of its "
+            "size. Leave it out with data.variables."
+        )
+    return scipy.stats.norm.fit(scipy.stats.CensoredData(exact, left=below, right=above), loc=0, scale=1)
 
 
 def input_scaling(observations: Observations, rows: int) -> Scaling:

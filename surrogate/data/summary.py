@@ -34,6 +34,11 @@ def describe(observations: Observations) -> str:
             f"Series: {count}"
             + f" ({listed(observations.series_names, 5)})" * bool(observations.series_names)
         )
+    if observations.censoring is not None:
+        counts = np.count_nonzero(observations.censoring, 0).reshape(len(layout.fields), -1).sum(1)
+        lines.append(
+            f"Censored: {listed(f'{n} of {name}' for name, n in zip(layout.fields, counts, strict=True) if n)}"
+        )
     if observations.input_names:
         lines.append(f"Inputs: {listed(observations.input_names)}")
     return "\n".join([*lines, *(f"Note: {note}" for note in observations.notes)])

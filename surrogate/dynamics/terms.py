@@ -84,8 +84,8 @@ def expand_quadratic(
     products = both[:, rows, columns] / (1 + (rows == columns))
     values = torch.cat([constant[:, None], linear, products], 1) * scales[:, :1] / interval
 
-    logs = scaling.log.view(len(fields), -1)[:, 0].tolist()
-    labels = [f"log({name})" if log else name for name, log in zip(fields, logs, strict=True)]
+    firsts = dict(zip(fields, range(0, offsets.numel(), offsets.shape[1]), strict=True))
+    labels = [scaling.label(entry, name) for name, entry in firsts.items()]
     view = [label + _index(shift) for label in labels for shift in shifts]
     pairs = [f"{view[i]}²" if i == j else f"{view[i]} {view[j]}" for i, j in zip(rows, columns, strict=True)]
     sides = [f"d{label}{_index([0] * len(shifts[0]))}/dt" for label in labels]
@@ -93,12 +93,11 @@ def expand_quadratic(
     def formulas() -> list[Any]:
         import sympy
 
-        symbols = (
-            (sympy.Symbol(name + _index(shift)), log)
-            for name, log in zip(fields, logs, strict=True)
+        seen = [
+            scaling.formula(entry, sympy.Symbol(name + _index(shift)))
+            for name, entry in firsts.items()
             for shift in shifts
-        )
-        seen = [sympy.log(symbol) if log else symbol for symbol, log in symbols]
+        ]
         return [
             sympy.S.One,
             *seen,

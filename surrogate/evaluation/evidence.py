@@ -23,7 +23,9 @@ COLUMNS = {
 }
 
 
-def likelihood_metrics(log_likelihoods: Tensor, values: Any, scaling: Scaling, rows: int) -> dict[str, Any]:
+def likelihood_metrics(
+    log_likelihoods: Tensor, values: Any, scaling: Scaling, rows: int, censoring: Any = None
+) -> dict[str, Any]:
     """Log-likelihoods as densities over the values in the user's units, and a digest of the training values.
 
     Args:
@@ -31,11 +33,13 @@ def likelihood_metrics(log_likelihoods: Tensor, values: Any, scaling: Scaling, r
         values: (time, observed) in the user's units, NaN where missing.
         scaling: From those units to the standardized ones.
         rows: How many of the first rows were trained on.
+        censoring: (time, observed), nonzero where a value has a probability, which needs no unit.
     """
     by_row, digest, count = log_likelihoods.cpu().clone(), hashlib.sha256(), 0
     for block in blocks(len(by_row), len(scaling.scale)):
         part = np.array(values[block], dtype=np.float64)
-        slopes = scaling.slope(torch.from_numpy(part)).log() * torch.from_numpy(np.isfinite(part))
+        exact = np.isfinite(part) & (censoring is None or censoring[block] == 0)
+        slopes = scaling.slope(torch.from_numpy(part)).log() * torch.from_numpy(exact)
         by_row[block] -= slopes.nansum(-1)
         training = part[: max(rows - block.start, 0)]
         digest.update(np.nan_to_num(training, nan=np.inf).tobytes())

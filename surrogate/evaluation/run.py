@@ -78,8 +78,9 @@ def _assessments(
         return
     own, rows = run.observations(), run.metrics()["training_rows"]
     if run.folder is not None and (run.folder / "analysis.nc").exists():
-        logarithmic = fitted.observed_scaling.log.numpy()
-        yield Assessment(reconstruction=reconstruction_excerpt(own, run.analysis, rows, logarithmic))
+        yield Assessment(
+            reconstruction=reconstruction_excerpt(own, run.analysis, rows, fitted.observed_scaling)
+        )
     record = fitted.record(own)
     training, first = record.head(rows), rows
     if other is not None:

@@ -39,8 +39,8 @@ def require_tracking(model: StateSpaceModel, posterior: Posterior, record: Recor
     if model.model_error.learned:
         return
     rows = slice(max(len(record) // 2, len(record) - 200), len(record))
-    values = record.read(rows.start, rows.stop).to(posterior.mean)
-    misfits = (values - model.observe(posterior.filter_mean[rows])).square()
+    predicted = model.observe(posterior.filter_mean[rows])
+    misfits = record.misses(rows.start, rows.stop, predicted.double().cpu()).to(predicted).square()
     if (misfit := (misfits / model.obs_error.variances()).nanmean()) > LOST:
         raise DivergenceError(
             f"The analyses miss the last observations by {misfit.sqrt():.1f} times their error, so the "

@@ -17,6 +17,7 @@ from surrogate.learning.identifiability import identify
 from surrogate.learning.learner import Learner, Progress, snapshot
 from surrogate.learning.metrics import metrics_of
 from surrogate.learning.newton.quadratic import MAX_NEWTON_SIZE
+from surrogate.learning.readings import suit_readings, unwrapped_angles
 from surrogate.learning.uncertainty import with_fixed_basis
 from surrogate.learning.verification import faults, lost_state
 from surrogate.model.defaults import COMPILED_EM, MAX_COMPILED_SIZE
@@ -98,9 +99,10 @@ class Fitter:
 
     def __init__(self, problem: Problem) -> None:
         space, precision = problem.model.space, problem.settings.trainer.precision
-        single = space.size >= SINGLE_PRECISION_SIZE and not space.model_error.is_zero
+        single = space.size >= SINGLE_PRECISION_SIZE and not (space.model_error.is_zero or problem.record.law)
         space.to(torch.float32 if precision == 32 or (single and not precision) else torch.float64)
         choose_path(problem)
+        problem = suit_readings(problem)
         self.problem, self.learner = problem, learner_for(problem)
         self.best: dict[str, Any] | None = None
         self._began = time.monotonic()
@@ -175,7 +177,7 @@ class Fitter:
         if learner.stationary:  # The other methods reconstruct with the weights in the state, or by windows.
             widen(posterior, model, learner.estep.on(problem.record, {}), model.space)
         result = self._result(posterior, state, {"obs_errors": found.obs_errors(problem)})
-        result.results["notes"] += [*notes, *found.notes(problem)]
+        result.results["notes"] += [*notes, *found.notes(problem), *unwrapped_angles(problem)]
         return result
 
     def _fall_back(self, lost: str, state: dict[str, Any]) -> Fit:

@@ -156,6 +156,8 @@ def _profiles(
         for group, i in enumerate(of_r)
     ]
     profiles = {variable: found[group] for variable, group in enumerate(groups)}
+    if (stated := problem.model.blueprint.stated_part) is not None:
+        profiles = {variable: profile for variable, profile in profiles.items() if not stated[variable]}
     if all(profile.determined for profile in found):
         return profiles, None
     change, of_q = np.zeros(len(unit)), slice(len(Coordinates(space.model_error)))

@@ -47,7 +47,11 @@ def metrics_of(problem: Problem, learner: Learner, posterior: Posterior | None) 
         metrics["equations"] = {left: [asdict(term) for term in terms] for left, terms in equations.items()}
     if posterior is not None:
         metrics |= likelihood_metrics(
-            posterior.log_likelihoods, data.observations.values, model.observed_scaling, data.training_rows
+            posterior.log_likelihoods,
+            data.observations.values,
+            model.observed_scaling,
+            data.training_rows,
+            data.observations.censoring,
         )
         if data.truth is not None:
             metrics["state_rmse"] = problem.state_rmse(posterior.mean)

@@ -33,7 +33,9 @@ def faults(problem: Problem, learner: Learner, posterior: Posterior) -> list[str
             f"{lost} That is in the held-out rows; with data.holdout=0 the model learns from them too."
         )
     # A localized filter's likelihood is a sum over patches, and no density of the whole row.
-    if not estep.filter.local and (behind := shortfall(posterior, problem.training)) > WORSE:
+    # Nor does the probability of a censored reading compare with a density.
+    comparable = not estep.filter.local and problem.record.censoring is None
+    if comparable and (behind := shortfall(posterior, problem.training)) > WORSE:
         remedy = "Check the equations" if model.dynamics.uses_equations else "Try other dynamics"
         notes.append(
             "The model predicts the training rows worse than a linear regression on the row before does, by "
@@ -56,9 +58,10 @@ def lost_state(model: FittedModel, posterior: Posterior, record: Record, start: 
     for block in blocks(len(record) - start, layout.size):
         rows = slice(start + block.start, min(start + block.stop, len(record)))
         values = record.read(rows.start, rows.stop).numpy()
-        found, seen = model.space.observe(posterior.mean[rows]).double().cpu().numpy(), np.isfinite(values)
-        values, found = np.where(seen, values, 0), found.clip(-1e100, 1e100)
-        sums += [(seen * (values - found) ** 2).sum(0), (values**2).sum(0), seen.sum(0)]
+        predicted = model.space.observe(posterior.mean[rows]).double().cpu().clamp(-1e100, 1e100)
+        misses, found = record.misses(rows.start, rows.stop, predicted).numpy(), predicted.numpy()
+        values = np.where(seen := np.isfinite(misses), values, 0)
+        sums += [np.nansum(misses**2, 0), (values**2).sum(0), seen.sum(0)]
         extremes = np.maximum(extremes, [np.abs(found).max(0), np.abs(values).max(0)])
         release()
     missed, spread, count = sums.reshape(3, -1, layout.sites).sum(-1)
@@ -124,16 +127,15 @@ def _compiled_runs(
     model: FittedModel, estep: EStep, starts: Tensor, rows: np.ndarray, _: float, generator: torch.Generator
 ) -> np.ndarray:
     """(step, run): how far from the mean each run is, in the steps that lead to the (step, run) ``rows``."""
-    from surrogate.assimilation.compiled.graph import iterate  # Numba is slow to import.
-    from surrogate.assimilation.compiled.likelihood import parameters_of
+    from surrogate.assimilation.compiled.likelihood import parameters_of  # Numba is slow to import.
 
     likelihood = estep.likelihood(model.space)  # type: ignore[attr-defined]
     forcing, weights = likelihood.rows.forcing[rows].swapaxes(1, 2), parameters_of(model.space)
     noise = model.space.model_error.sample((*rows.shape, starts.shape[1]), generator).numpy().swapaxes(1, 2)
     noise = noise * np.sqrt(forcing[:, -1:])
-    return np.abs(
-        iterate(likelihood.step, weights[: likelihood.weights], starts.numpy().T, forcing, noise)
-    ).max(1)
+    return np.abs(likelihood.free_runs(weights[: likelihood.weights], starts.numpy().T, forcing, noise)).max(
+        1
+    )
 
 
 def _torch_runs(

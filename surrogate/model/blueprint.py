@@ -9,7 +9,7 @@ from torch import Tensor
 from surrogate.data.layout import Layout
 from surrogate.dynamics.base import Frame
 from surrogate.dynamics.scaling import Scaling
-from surrogate.model.settings import Initial
+from surrogate.model.settings import Adjustment, Initial
 from surrogate.statespace.covariances.structures import Structure
 
 Section = dict[str, Any]
@@ -61,6 +61,15 @@ class Blueprint:
     initial: Initial | None = None
     """What is learned of the first state: its mean alone, or also a covariance of this structure."""
 
+    error_columns: dict[str, str] | None = None
+    """For each observed field whose readings have their own standard errors, the column of those."""
+    stated_variances: Tensor | None = None
+    """(observed,) their mean square over the training rows, standardized; zero for other fields."""
+    adjustment: Adjustment | None = None
+    """What R adds to those errors."""
+    spikes: float = 0.0
+    """The share of readings that may be wild."""
+
     compiled: bool = False
     """Whether its filter and smoother run in compiled kernels."""
     uncertainty: Uncertainty | None = None
@@ -72,10 +81,15 @@ class Blueprint:
         names = *self.state_layout.fields, *self.input_names
         return Frame(self.state_scaling, self.state_layout.grid, self.interval, self.input_scaling, names)
 
+    @property
+    def stated_part(self) -> Tensor | None:
+        """Of R."""
+        return None if self.adjustment == "scale" else self.stated_variances
+
     def to_plain(self) -> dict[str, Any]:
         def plain(value: Any) -> Any:
             if isinstance(value, Scaling):
-                return {"offset": value.offset, "scale": value.scale, "log": value.log}
+                return value.parts
             if isinstance(value, Uncertainty):
                 return asdict(value)
             return value.to_plain() if isinstance(value, Layout) else value

@@ -1,5 +1,7 @@
 """Q and R as ``model_error`` and ``obs_error`` give them, or their first guesses."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,11 +9,15 @@ from torch import Tensor
 from surrogate.data.io.series import field_position
 from surrogate.data.layout import Layout
 from surrogate.errors import InputError
+from surrogate.model.blueprint import Blueprint
 from surrogate.model.fitted import FittedModel
 from surrogate.model.settings import ErrorSettings, Settings
 from surrogate.registry import Positive
 from surrogate.statespace.covariances.base import Covariance, variance_floor
 from surrogate.statespace.covariances.structures import structured
+
+FIRST_FLOOR = 0.1
+"""As a share of the stated variance."""
 
 
 def guess_errors(model: FittedModel, settings: Settings, roughness: Tensor) -> None:
@@ -24,8 +30,31 @@ def guess_errors(model: FittedModel, settings: Settings, roughness: Tensor) -> N
         scale = torch.cat([scale[:-hidden], scale[:-hidden].log().mean().exp().expand(hidden)])
     variances = model.dynamics.first_model_error(changes)
     model.space.set_variable_error(_covariance("model_error", settings.model_error, variances, scale, state))
-    scale = model.observed_scaling.scale
-    model.space.obs_error = _covariance("obs_error", settings.obs_error, roughness / 4, scale, observed)
+    model.space.obs_error = _obs_error(model.blueprint, settings.obs_error, roughness / 4)
+
+
+def _obs_error(plan: Blueprint, section: ErrorSettings, variances: Tensor) -> Covariance:
+    layout, scale, stated = plan.observed_layout, plan.observed_scaling.scale, plan.stated_variances
+    if stated is None:
+        return _covariance("obs_error", section, variances, scale, layout)
+    if plan.adjustment is None and isinstance(section.std, dict):
+        for name in (
+            name
+            for name in section.std
+            if stated[field_position(layout, name, "obs_error.std") * layout.sites]
+        ):
+            raise InputError(
+                f"obs_error.std and obs_error.columns both give the error of {name}. Drop one, or make the "
+                "first a floor with obs_error.adjust=floor."
+            )
+        section = replace(section, std=dict.fromkeys(plan.error_columns or (), 0.0) | section.std)
+    if plan.adjustment or not stated.all():
+        variances = _covariance("obs_error", section, variances, scale, layout).variances().detach()
+    if section.std is None or plan.adjustment is None:
+        first = {None: 0.0, "floor": FIRST_FLOOR, "scale": 1.0}[plan.adjustment] * stated
+        variances = torch.where(stated > 0, first, variances)
+    error = structured(plan.obs_error, variances, scale, layout.grid, plan.stated_part)
+    return error.requires_grad_(bool(section.learn))
 
 
 def _covariance(

@@ -8,22 +8,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from surrogate.data.io.reading import read
+from surrogate.data.io.reading import checked_options, read_as
 from surrogate.data.observations import Observations
 from surrogate.data.outliers import outlier_limits, reject_outliers
-from surrogate.data.scaling import Climate, log_mask, measure_climate
+from surrogate.data.scaling import Climate, measure_climate
+from surrogate.data.standard_errors import error_columns, split_errors, suggestions
+from surrogate.data.transforms import choose_transforms
 from surrogate.data.twin.experiment import make_twin
+from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.base import System
 from surrogate.errors import InputError
 from surrogate.memory import require
 from surrogate.model.settings import DataSettings, Settings
 from surrogate.registry import build, call
+from surrogate.statespace.readings import SMALLEST_OBS_VARIANCE
+from surrogate.statespace.record import SPIKE_REACH, Record
 from surrogate.usercode import Code, is_reference, split_reference
 
 
 @dataclass(frozen=True, eq=False)
 class Data:
-    """What ``prepare`` gives. It depends on ``seed``, ``data.*`` and ``model``, and on no other setting."""
+    """What ``prepare`` gives. It depends on ``seed``, ``data.*``, ``model`` and the kinds of ``obs_error`` alone."""
 
     observations: Observations
     """All rows, without the rejected outliers."""
@@ -40,6 +45,9 @@ class Data:
     """(time, variable) of a twin experiment, for scoring alone."""
     code: Code
     """The user's objects and files that the model may need."""
+    error_columns: dict[str, str] | None = None
+    stated_variances: Tensor | None = None
+    """These two are as in ``Blueprint``."""
 
 
 def prepare(
@@ -55,22 +63,57 @@ def prepare(
     keys, code = settings.data, [*code, *code_files(settings)]
     system = build("model", settings.model, code=code) if settings.model else None
     source, truth = keys.path if source is None else source, None
+    named, columns = settings.obs_error.columns or {}, None
     if source is None:
+        if named:
+            raise InputError("obs_error.columns names columns of a file. Give data.path, or drop it.")
         observations, truth = _simulate(keys, system, settings.seed)
         rows = len(observations)
     else:
         for key in keys.twin.given:
             raise InputError(f"data.{key} is for twin experiments. With data of your own, drop it.")
-        observations = read(source, **keys.reading.given)
+        observations = read_as(
+            source, replace(checked_options(keys.reading.given), errors=tuple(named.values()))
+        )
+        columns = error_columns(observations, named)
+        observations = _noted(split_errors(observations, columns), [] if named else suggestions(observations))
         rows = _training_rows(observations, keys.holdout)
     if stored is not None and not np.array_equal(stored.values[:], observations.values, equal_nan=True):
         # Another processor rounds differently, and chaos makes another trajectory of that.
         observations, truth = replace(observations, values=stored.values[:]), None
-    log = log_mask(observations.layout, keys.log)
-    limits = None if keys.outliers is None else outlier_limits(observations, rows, log, keys.outliers)
-    screened = reject_outliers(observations, limits, log, rows)
-    climate = measure_climate(screened, rows, log)
-    return Data(screened, observations, rows, climate, limits, system, source is None, truth, code)
+    transforms, notes = choose_transforms(observations, rows, keys.log, source is not None and keys.angles)
+    observations = _noted(observations, notes)
+    limits = None if keys.outliers is None else outlier_limits(observations, rows, transforms, keys.outliers)
+    screened = calm = reject_outliers(observations, limits, transforms, rows)
+    if settings.obs_error.spike_share and isinstance(screened.values, np.ndarray):
+        calm = reject_outliers(
+            screened, outlier_limits(screened, rows, transforms, SPIKE_REACH), transforms, rows
+        )
+    climate = measure_climate(calm, rows, transforms)
+    stated = _stated_variances(screened, rows, climate.scaling, columns) if columns else None
+    return Data(
+        screened, observations, rows, climate, limits, system, source is None, truth, code, columns, stated
+    )
+
+
+def _noted(observations: Observations, notes: list[str]) -> Observations:
+    new = [note for note in notes if note not in observations.notes]  # A stored record has them already.
+    return replace(observations, notes=(*observations.notes, *new)) if new else observations
+
+
+def _stated_variances(
+    observations: Observations, rows: int, scaling: Scaling, columns: dict[str, str]
+) -> Tensor:
+    layout, errors = observations.layout, observations.standard_errors
+    record = Record(observations.values, observations.gaps, scaling=scaling, standard_errors=errors)
+    variances = record.stated_variances(0, rows)
+    by_field = variances.view(rows, -1, layout.sites).nanmean((0, 2))
+    for name, variance in zip(layout.fields, by_field, strict=True):
+        if name in columns and variance.isnan():
+            raise InputError(
+                f"{columns[name]} has no standard error for any training value of {name}. See to obs_error.columns."
+            )
+    return by_field.clamp(min=SMALLEST_OBS_VARIANCE).nan_to_num().repeat_interleave(layout.sites)
 
 
 def code_files(settings: Settings) -> list[str]:
@@ -91,6 +134,8 @@ def _simulate(keys: DataSettings, system: System | None, seed: int) -> tuple[Obs
             raise InputError(f"data.{key} describes a file. Give data.path, or drop it.")
     if keys.log:
         raise InputError("A twin's errors add to its values, not to their logarithms. Drop data.log.")
+    if keys.angles:
+        raise InputError("A twin's values do not wrap. Drop data.angles.")
     if keys.holdout not in (0, DataSettings.holdout):
         raise InputError("A twin holds nothing out, since it is scored on new states. Drop data.holdout.")
     size = system.resolved

@@ -1,6 +1,7 @@
 """The choices that settings leave open, made from the data."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -9,11 +10,20 @@ from surrogate.dynamics.base import DataTraits, Dynamics
 from surrogate.errors import InputError
 from surrogate.model.data import Data
 from surrogate.model.fitted import LARGE_STATE
-from surrogate.model.settings import AUTO, Deviations, ErrorSettings, Part, Section, Settings
+from surrogate.model.settings import (
+    AUTO,
+    Deviations,
+    ErrorSettings,
+    ObsErrorSettings,
+    Part,
+    Section,
+    Settings,
+)
 from surrogate.model.state import State, describe_state
 from surrogate.registry import checked, lookup, with_defaults
 from surrogate.statespace.linalg import is_antithetic
 
+Errors = TypeVar("Errors", bound=ErrorSettings)
 MAX_CORRELATED = 20
 """The largest state whose Q is by default a full matrix."""
 MAX_COMPILED_SIZE = 24
@@ -70,7 +80,7 @@ def resolve(settings: Settings, data: Data) -> tuple[Settings, State]:
         "smooth" if smoothable and not data.is_twin else "field",
         "full" if state.layout.size <= MAX_CORRELATED and not family.delayed else "diagonal",
     )
-    obs_error = _errors(obs_error, observed)
+    obs_error = _errors(_beside_columns(obs_error, data), observed)
     for key, section, allowed in (("model_error", model_error, smoothable), ("obs_error", obs_error, False)):
         if section.structure == "smooth" and not allowed:
             raise InputError(
@@ -131,9 +141,23 @@ def _usual_family(settings: Settings, observed: Layout, data: DataTraits) -> str
     return "delay" if data.hidden and data.even_steps and not data.hidden % observed.size else "dense"
 
 
-def _errors(
-    given: ErrorSettings, layout: Layout, on_grid: str = "field", off_grid: str = "diagonal"
-) -> ErrorSettings:
+def _beside_columns(given: ObsErrorSettings, data: Data) -> ObsErrorSettings:
+    """With nothing to learn, if every reading's error is taken as stated."""
+    if given.adjust and not given.columns:
+        raise InputError(
+            f"obs_error.adjust={given.adjust} acts on stated errors. Give obs_error.columns, or drop it."
+        )
+    if given.adjust or len(data.error_columns or ()) < len(data.observations.layout.fields):
+        return given
+    if given.learn or given.std is not None:
+        raise InputError(
+            "obs_error.columns gives every error, which leaves nothing for obs_error.std or learn. Add "
+            "obs_error.adjust=floor or scale, or drop them."
+        )
+    return replace(given, learn=False)
+
+
+def _errors(given: Errors, layout: Layout, on_grid: str = "field", off_grid: str = "diagonal") -> Errors:
     """``on_grid`` and ``off_grid`` are the default structures of a covariance that is learned."""
     learn = given.std is None if given.learn is None else given.learn
     per_site = isinstance(given.std, list) and len(given.std) > len(layout.fields)

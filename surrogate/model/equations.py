@@ -7,6 +7,7 @@ import pandas as pd
 import sympy
 from sympy.printing.mathml import MathMLPresentationPrinter
 
+from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.terms import MAX_SHOWN, Expansion
 from surrogate.model.fitted import FittedModel
 
@@ -16,14 +17,14 @@ def equations_of(model: FittedModel) -> dict[str, Any]:
     found, fields = _expansion(model), model.state_layout.fields
     if not found.is_whole:
         return {}
-    formulas, logs = found.formulas(), model.state_scaling.log.view(len(fields), -1)[:, 0].tolist()
+    formulas, scaling = found.formulas(), _by_field(model)
     equations = {}
-    for name, log, (left, values) in zip(fields, logs, found.coefficients.items(), strict=False):
+    for i, (name, (left, values)) in enumerate(zip(fields, found.coefficients.items(), strict=False)):
         rate = sympy.Add(
             *(value * formula for value, formula in zip(values.tolist(), formulas, strict=True) if value)
         )
-        itself = sympy.Symbol(name + left.removeprefix(f"dlog({name})").removesuffix("/dt"))
-        equations[name] = itself * rate if log else rate
+        itself = sympy.Symbol(name + left.removeprefix(f"d{scaling.label(i, name)}").removesuffix("/dt"))
+        equations[name] = rate / scaling.formula(i, itself).diff(itself) if scaling.log[i] else rate
     return equations
 
 
@@ -32,9 +33,12 @@ def terms_of(model: FittedModel, metrics: dict[str, Any]) -> pd.DataFrame:
     found = _expansion(model)
     formulas = dict(zip(found.terms, found.formulas(), strict=True))
     rows = []
-    for name, (left, values) in zip(model.state_layout.fields, found.coefficients.items(), strict=False):
+    for i, (name, (left, values)) in enumerate(
+        zip(model.state_layout.fields, found.coefficients.items(), strict=False)
+    ):
         errors = {term["monomial"]: term["error"] for term in metrics.get("equations", {}).get(left, [])}
-        variable = f"log({name})" if f"dlog({name})" in left else name
+        label = _by_field(model).label(i, name)
+        variable = label if f"d{label}" in left else name
         pairs = zip(found.terms, values.tolist(), strict=True)
         rows += [(variable, str(formulas[term]), value, errors.get(term)) for term, value in pairs if value]
     table = pd.DataFrame(rows, columns=["variable", "term", "coefficient", "error"])
@@ -66,6 +70,10 @@ class _Printer(MathMLPresentationPrinter):
         element = self.dom.createElement("mi")
         element.appendChild(Document().createTextNode(symbol.name))
         return element
+
+
+def _by_field(model: FittedModel) -> Scaling:
+    return model.state_scaling.each(lambda part: part[:: model.state_layout.sites])
 
 
 def _expansion(model: FittedModel) -> Expansion:

@@ -13,13 +13,14 @@ from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.assimilation.filters.base import Filter
 from surrogate.data.layout import Layout
 from surrogate.data.observations import Observations
-from surrogate.data.scaling import require_positive
 from surrogate.data.time.zones import with_local_time
+from surrogate.data.transforms import require_loggable
 from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.base import System
 from surrogate.errors import InputError
 from surrogate.model.blueprint import Blueprint
+from surrogate.model.readings import law_of
 from surrogate.registry import build
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.covariances.structures import structured
@@ -59,11 +60,14 @@ class FittedModel:
         dynamics: Dynamics = build(
             "dynamics", plan.dynamics, frame=plan.frame, system=system, generator=generator
         )
+        own_errors = torch.ones_like(observed)
+        if plan.stated_variances is not None and plan.adjustment is None:
+            own_errors *= plan.stated_variances == 0
         space = StateSpaceModel(
             dynamics,
             _operator(plan, code),
             structured(plan.model_error, torch.ones_like(state), state, grid),
-            structured(plan.obs_error, torch.ones_like(observed), observed, plan.observed_layout.grid),
+            structured(plan.obs_error, own_errors, observed, plan.observed_layout.grid, plan.stated_part),
             torch.zeros_like(state),
             structured("full" if plan.initial == "full" else "diagonal", torch.ones_like(state), state, grid),
             grid,
@@ -149,12 +153,12 @@ class FittedModel:
 
     def step(self, x: Tensor, inputs: Any = None, next_inputs: Any = None) -> Tensor:
         """(..., state) one interval later, without noise, in the user's units."""
-        moved = self.dynamics(self.state_scaling.standardize(x).to(self.like), self.ends(inputs, next_inputs))
-        return self.state_scaling.restore(moved.to(x))
+        moved = self.dynamics(self._standardized(x), self.ends(inputs, next_inputs))
+        return self.state_scaling.in_range(self.state_scaling.restore(moved.to(x)))
 
     def flow_rate(self, x: Tensor, inputs: Any = None) -> Tensor:
         """dx/dt at (..., state), in the user's units."""
-        rate = self.dynamics.rate(self.state_scaling.standardize(x).to(self.like), self.ends(inputs, None))
+        rate = self.dynamics.rate(self._standardized(x), self.ends(inputs, None))
         return rate.to(x) * self.state_scaling.slope(x) / self.interval
 
     def ends(self, inputs: Any, next_inputs: Any) -> Tensor | None:
@@ -170,10 +174,11 @@ class FittedModel:
 
     def record(self, observations: Observations) -> Record:
         """Observations with the model's layout, as its filters take them."""
-        require_positive(observations, self.observed_scaling.log.numpy())
+        require_loggable(observations, self.observed_scaling)
         inputs = None if observations.inputs is None else torch.from_numpy(np.array(observations.inputs))
         inputs = None if inputs is None else self.blueprint.input_scaling.standardize(inputs)
-        return Record(observations.values, observations.gaps, inputs, self.observed_scaling)
+        details = law_of(self.blueprint, observations), observations.standard_errors, observations.censoring
+        return Record(observations.values, observations.gaps, inputs, self.observed_scaling, *details)
 
     @cached_property
     def filter(self) -> Filter:
@@ -224,6 +229,9 @@ class FittedModel:
             labels = np.array(observations.series_names)[series] if named else series
             analysis.coords["series"] = "time", labels[rows]
         return with_local_time(analysis, observations.layout.timezone)
+
+    def _standardized(self, x: Tensor) -> Tensor:
+        return self.state_scaling.wrap(self.state_scaling.standardize(x)).to(self.like)
 
     def _new_filter(self, space: StateSpaceModel) -> Filter:
         return build("filter", self.blueprint.filter, size=space.size, grid=self.state_layout.grid)

@@ -12,6 +12,7 @@ from surrogate.model.covariances import guess_errors
 from surrogate.model.data import Data, prepare
 from surrogate.model.defaults import resolve
 from surrogate.model.fitted import FittedModel
+from surrogate.model.readings import require_matching
 from surrogate.model.settings import Settings
 from surrogate.statespace.record import Record
 from surrogate.usercode import Code
@@ -77,7 +78,13 @@ def formulate(requested: Settings, data: Data) -> Problem:
         obs_error=settings.obs_error.structure,
         outliers=data.outlier_limits,
         initial=settings.state.initial,
+        error_columns=data.error_columns,
+        stated_variances=data.stated_variances,
+        adjustment=settings.obs_error.adjust,
+        spikes=settings.obs_error.spike_share,
     )
+    if data.error_columns or blueprint.spikes:
+        require_matching(blueprint)
     model = FittedModel.build(blueprint, data.code, settings.seed + 2**30)
     guess_errors(model, settings, data.climate.roughness)
     return Problem(requested, settings, data, model, model.record(observations))

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from surrogate.data.layout import Layout
 from surrogate.dynamics.grid import Grid
-from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
 from surrogate.model.fitted import FittedModel
 from surrogate.registry import Count, checked
@@ -40,19 +39,18 @@ def on_grid(model: FittedModel, shape: int | Sequence[int]) -> FittedModel:
         axes = {name: list(range(length)) for name, length in zip(old.axes, lengths, strict=True)}
         return Layout(old.fields, target, axes)
 
-    def scaling(old: Scaling) -> Scaling:
-        return Scaling(spread_out(old.offset), spread_out(old.scale), spread_out(old.log).bool())
-
     blueprint = replace(
         model.blueprint,
         system=None,
         state_layout=layout(model.state_layout),
         observed_layout=layout(model.observed_layout),
-        state_scaling=scaling(model.state_scaling),
-        observed_scaling=scaling(model.observed_scaling),
+        state_scaling=model.state_scaling.each(spread_out),
+        observed_scaling=model.observed_scaling.each(spread_out),
         model_error="smooth" if model.blueprint.model_error == "smooth" else "field",
         obs_error="field",
         initial=None,
+        error_columns=None,
+        stated_variances=None,
     )
     moved = FittedModel.build(blueprint)
     old, new = model.space, moved.space

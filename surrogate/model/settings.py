@@ -16,9 +16,11 @@ from surrogate.statespace.covariances.structures import Structure
 READING_KEYS = tuple(key for key in read.__annotations__ if key not in ("source", "return"))
 TWIN_KEYS = ("steps", "noise", "density", "model_noise", "final_model_noise", "model_correlation", "varying")
 AUTO = "auto"
+USUAL_SPIKES = 0.05
 
 Seed = Annotated[int, Field(ge=0, lt=2**32)]
 Deviations = NonNegative | list[NonNegative] | dict[str, NonNegative]
+Adjustment = Literal["floor", "scale"]
 Initial = Literal["mean", "diagonal", "full"]
 
 
@@ -65,6 +67,7 @@ class DataSettings:
     """The keywords of ``read``."""
     holdout: Annotated[float, Field(ge=0, lt=1)] = 0.2
     log: bool | str | list[str] | None = False
+    angles: bool | str | list[str] | dict[str, Positive] | None = None
     outliers: Annotated[float, Field(ge=2)] | None = None
     twin: Section = field(default_factory=Section)
     """The keywords of ``make_twin``."""
@@ -91,6 +94,17 @@ class ErrorSettings:
 
 
 @dataclass(frozen=True)
+class ObsErrorSettings(ErrorSettings):
+    columns: dict[str, str] | None = None
+    adjust: Adjustment | None = None
+    spikes: bool | Annotated[float, Field(ge=0, lt=0.5)] | None = None
+
+    @property
+    def spike_share(self) -> float:
+        return USUAL_SPIKES if self.spikes is True else float(self.spikes or 0)
+
+
+@dataclass(frozen=True)
 class TrainerSettings:
     accelerator: Literal["cpu", "gpu"] = "cpu"
     devices: Count = 1
@@ -108,7 +122,7 @@ _SECTIONS = {
     "data": DataSettings,
     "state": StateSettings,
     "model_error": ErrorSettings,
-    "obs_error": ErrorSettings,
+    "obs_error": ObsErrorSettings,
     "trainer": TrainerSettings,
 }
 
@@ -125,7 +139,7 @@ class Settings:
     data: DataSettings
     state: StateSettings
     model_error: ErrorSettings
-    obs_error: ErrorSettings
+    obs_error: ObsErrorSettings
     trainer: TrainerSettings
     model: Part | None
     dynamics: Part
@@ -154,7 +168,8 @@ class Settings:
         }
         sections = {}
         for name, kind in _SECTIONS.items():
-            values = {key: value for key, value in config[name].items() if key in kind.__annotations__}
+            known = {entry.name for entry in fields(kind)}
+            values = {key: value for key, value in config[name].items() if key in known}
             sections[name] = call(kind, name, values, **grouped)
         parts: dict[str, Any] = {group: Part(config[group]) if config.get(group) else None for group in PARTS}
         return cls(

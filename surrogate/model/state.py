@@ -70,7 +70,7 @@ def describe_state(
     scale = _vector("state.std", keys.std, guess.scale)
     if isinstance(operator, str):
         _try_function(resolve(operator, code), offset, observed.size)
-    return State(layout, Scaling(offset, scale, guess.log), operator)
+    return State(layout, replace(guess, offset=offset, scale=scale), operator)
 
 
 def _named_layout(keys: StateSettings, operator: Tensor | str) -> Layout:
@@ -89,8 +89,7 @@ def _with_hidden(observed: Layout, scaling: Scaling, hidden: int, lagged: bool) 
     pieces = [scaling, Scaling.identity(hidden * observed.sites)]
     if lagged:
         pieces = [scaling] * (layout.size // observed.size)
-    parts = (torch.cat([getattr(piece, name) for piece in pieces]) for name in ("offset", "scale", "log"))
-    return State(layout, Scaling(*parts))
+    return State(layout, Scaling.joined(pieces))
 
 
 def _by_name(observed: Layout, own: Layout) -> Tensor | None:
@@ -154,9 +153,10 @@ def _guess_scaling(
             f"state.operator has {operator.shape[1]} columns, and the state {layout.size} variables."
         )
     if ((operator != 0).sum(1) == 1).all() and (operator.sum(1) == 1).all():
-        picked = operator.argmax(1)
-        offset[picked], scale[picked], log[picked] = observed.offset, observed.scale, observed.log
-    elif system is None and not observed.has_log:
+        sources = len(operator) + torch.arange(layout.size, device="cpu")
+        sources[operator.argmax(1)] = torch.arange(len(operator), device="cpu")
+        return Scaling.joined([observed, Scaling(offset, scale, log)]).each(lambda part: part[sources])
+    if system is None and not observed.has_log:
         inverse = torch.linalg.pinv(operator / observed.scale[:, None])
         offset, seen = inverse @ (observed.offset / observed.scale), operator.any(0)
         scale = torch.where(seen, 1 / (operator / observed.scale[:, None]).abs().amax(0), 1)

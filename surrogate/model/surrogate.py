@@ -77,7 +77,5 @@ class Surrogate(nn.Module):
 
 def _standardization(fitted: FittedModel) -> Tensor:
     scalings = (fitted.state_scaling, fitted.observed_scaling, fitted.blueprint.input_scaling)
-    parts = [
-        part.double().cpu() for scaling in scalings for part in (scaling.offset, scaling.scale, scaling.log)
-    ]
+    parts = [part.double().cpu() for scaling in scalings for part in scaling.parts.values()]
     return torch.cat([*parts, parts[0].new_tensor([fitted.interval])])

@@ -128,7 +128,9 @@ class Reruns:
         step, base = self.perturbations.step, getattr(self.base, name)
         for direction in self.perturbations.directions:
             moved = getattr(self.run(step * direction), name)
-            yield ((moved - base) / step).clamp(-MAX_RESPONSE, MAX_RESPONSE)
+            yield (self.perturbations.fitted.state_scaling.wrap(moved - base) / step).clamp(
+                -MAX_RESPONSE, MAX_RESPONSE
+            )
 
 
 def _suffice(squares: Tensor, count: int, variance: Tensor) -> bool:
@@ -159,7 +161,8 @@ def widen(posterior: Posterior, fitted: FittedModel, estep: EStep, start: StateS
         reruns = Reruns(perturbations, estep, perturbations.fitted.space, posterior)
         if uncertainty.other_errors is not None:
             other = reruns.run(uncertainty.other_errors)
-            missed = other.variance * uncertainty.variance_factor + (other.mean - reruns.base.mean) ** 2
+            moved = fitted.state_scaling.wrap(other.mean - reruns.base.mean)
+            missed = other.variance * uncertainty.variance_factor + moved**2
             variance.copy_(variance.maximum(missed.to(variance)))
         squares, count = torch.zeros_like(variance), 0
         for count, response in enumerate(reruns.responses("mean"), 1):

@@ -12,7 +12,7 @@ from surrogate.runs.folder import RunFolder
 from surrogate.runs.storage import refusing_damage
 from surrogate.usercode import is_reference
 
-AS_RELEASED: dict[str, dict[str, Any]] = {"trainer": {"compiled": False}}
+AS_RELEASED: dict[str, dict[str, Any]] = {"data": {"angles": False}, "trainer": {"compiled": False}}
 """For keys whose default is not what runs did before the key existed: the value that does so.
 
 By section, as ``{"data": {"key": value}}``, or by part, as ``{"method=em": {"key": value}}``.

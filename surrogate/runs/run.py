@@ -22,6 +22,7 @@ from surrogate.data.io.files import find_files
 from surrogate.data.lazy import blocks
 from surrogate.data.observations import Observations
 from surrogate.data.outliers import reject_outliers
+from surrogate.data.transforms import require_loggable
 from surrogate.errors import InputError
 from surrogate.model.data import Data
 from surrogate.model.fitted import FittedModel
@@ -75,13 +76,22 @@ class Run(ABC):
                 raise InputError(f"data.{key} describes a file. Give data.path, or drop it.")
             return None
         plan, keys = self.model.blueprint, {**self.settings.data.reading, **given}
-        found = conform(source, plan.observed_layout, plan.interval, plan.time_unit, plan.input_names, **keys)
+        found = conform(
+            source,
+            plan.observed_layout,
+            plan.interval,
+            plan.time_unit,
+            plan.input_names,
+            plan.error_columns,
+            **keys,
+        )
         if self.model.dynamics.needs_even_steps and not np.isin(found.gaps, (0, 1)).all():
             raise InputError(
                 f"A model with dynamics={plan.dynamics['name']} needs even steps, and these data have others. "
                 "Resample them."
             )
-        return reject_outliers(found, plan.outliers, plan.observed_scaling.log.numpy())
+        require_loggable(found, plan.observed_scaling)
+        return reject_outliers(found, plan.outliers, plan.observed_scaling)
 
 
 class StoredRun(Run):
@@ -187,7 +197,8 @@ def fingerprint(data: Data, model: FittedModel) -> str:
     """A digest of all that learning takes from data files."""
     found = data.observations
     digest = hashlib.sha256(json.dumps([found.layout.fields, float(found.step)]).encode())
-    for array in (found.values, found.gaps[:, None], found.inputs, model.blueprint.operator):
+    details = found.censoring, found.standard_errors
+    for array in (found.values, found.gaps[:, None], found.inputs, model.blueprint.operator, *details):
         if array is None or isinstance(array, str):
             continue
         for rows in blocks(*array.shape):

@@ -14,7 +14,7 @@ import torch
 import xarray as xr
 
 from surrogate.data.layout import Layout
-from surrogate.data.observations import Observations
+from surrogate.data.observations import DETAILS, Observations
 from surrogate.errors import DivergenceError, InputError, SurrogateError
 from surrogate.model.blueprint import Blueprint
 from surrogate.model.fitted import FittedModel
@@ -84,6 +84,9 @@ def save_observations(observations: Observations, path: Path, as_read: Observati
     arrays = {"values": (("time", "observed"), observations.values), "gaps": ("time", observations.gaps)}
     if observations.inputs is not None:
         arrays["inputs"] = (("time", "input"), observations.inputs)
+    for name in DETAILS:
+        if getattr(observations, name) is not None:
+            arrays[name] = (("time", "observed"), getattr(observations, name))
     names = ("step", "input_names", "series_names", "time_unit", "notes", "timed")
     described = {name: getattr(observations, name) for name in names}
     described |= {"layout": observations.layout.to_plain(), "time_kind": observations.times.dtype.kind}
@@ -113,4 +116,5 @@ def load_observations(path: Path, as_read: bool = False) -> Observations:
             described["time_unit"],
             tuple(described[f"notes{suffix}"]),
             described.get("timed", True),
+            **{name: stored[name].to_numpy() for name in DETAILS if name in stored},
         )

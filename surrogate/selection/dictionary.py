@@ -15,6 +15,7 @@ from surrogate.assimilation.compiled.kalman import Rows
 from surrogate.dynamics.base import Frame
 from surrogate.dynamics.library.family import own_factors
 from surrogate.dynamics.library.terms import OWN, Factor, Law, Product, Term
+from surrogate.dynamics.scaling import Scaling
 
 FAR_FROM_ZERO = 300.0
 """A variable whose mean is so many standard deviations from zero enters by its distance from that mean."""
@@ -38,7 +39,7 @@ class Dictionary:
 
     Args:
         samples: (row, variable) standardized values that the state and the inputs take.
-        offsets: (variable,) in the user's units, as is ``scales``.
+        offsets: (variable,) in the user's units or for an angle in radians, as is ``scales``.
         equations: The variables of the state whose terms are to be found.
         variables: Those that terms may hold.
         values: The observed values for each equation.
@@ -60,10 +61,9 @@ class Dictionary:
         """For a state that is observed directly."""
         values = pd.DataFrame(rows.values).interpolate(limit_direction="both").fillna(0)
         samples = np.hstack([values, rows.forcing[:, frame.inputs : 2 * frame.inputs]])
-        offsets, scales = (
-            np.concatenate([getattr(s, name) for s in (frame.scaling, frame.input_scaling)])
-            for name in ("offset", "scale")
-        )
+        scaling = Scaling.joined([frame.scaling, frame.input_scaling])
+        radians = 1 if scaling.period is None else (2 * math.pi / scaling.period).where(scaling.period > 0, 1)
+        offsets, scales = (scaling.offset * radians).numpy(), (scaling.scale * radians).numpy()
         varying = np.flatnonzero(samples.std(0) > 1e-9).tolist()
         own: list[Product] = [(factor,) for factor in own_factors(terms, frame)[1]]
         return cls(

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.assimilation.compiled.graph import Graph, iterate
+from surrogate.assimilation.compiled.graph import Graph
 from surrogate.assimilation.compiled.lanes import LANES
 from surrogate.assimilation.compiled.likelihood import FilterPass, Likelihood, trace_covariance, trace_step
 from surrogate.dynamics.base import Frame
@@ -132,7 +132,7 @@ class Estimator:
         values, vectors = np.linalg.eigh(np.nan_to_num(found.model.model_error))
         white = np.random.default_rng(self.seed).normal(size=(len(order), len(values), LANES))
         noise = vectors * np.sqrt(values.clip(min=0)) @ white * np.sqrt(driving[:, -1:])
-        runs = iterate(found.likelihood.step, found.weights, states[moving[firsts] - 1].T, driving, noise)
+        runs = found.likelihood.free_runs(found.weights, states[moving[firsts] - 1].T, driving, noise)
         # A random walk may wander, and data that grow are followed only as far as they go.
         bound = FAR_OUT * np.abs(self.dictionary.samples).max(initial=1) * np.sqrt(1 + order / len(moving))
         lost = ~(np.abs(runs[:, self.dictionary.equations]).max(1) < bound)

@@ -181,7 +181,9 @@ class Search(Fitter):
             errors = {"diagonal": Diagonal(variances)} | (
                 {"full": Full(variances.diag())} if len(modelled) > 1 else {}
             )
-        dictionary = Dictionary.of(base.rows, frame, modelled, problem.settings.dynamics["terms"])
+        wild = problem.training.without_spikes(0, len(problem.training)).isnan().numpy()
+        sound = base.rows._replace(values=np.where(wild, np.nan, base.rows.values))
+        dictionary = Dictionary.of(sound, frame, modelled, problem.settings.dynamics["terms"])
         tolerance = problem.settings.method["tolerance"] * TOLERANCE_VALUES
         return Estimator(
             base,
@@ -202,7 +204,7 @@ def _is_open(problem: Problem) -> bool:
 def _columns_of(problem: Problem) -> Columns:
     """Errors that the user has described are taken as described."""
     record, obs_error = problem.training, problem.requested.obs_error
-    if not _is_open(problem) or obs_error.structure or obs_error.std is not None:
+    if not _is_open(problem) or obs_error.structure or obs_error.std is not None or record.law:
         return Columns(problem.model.space.size)
     return examine(record.read(0, len(record)).numpy(), problem.data.climate.roughness.numpy())
 
@@ -234,4 +236,4 @@ def _part(rows: Rows) -> Rows:
     picked = firsts[:, None] + np.arange(length // PART_PIECES)
     forcing = rows.forcing[picked]
     forcing[:, 0, -1] = 0
-    return Rows(rows.values[picked.ravel()], forcing.reshape(picked.size, -1))
+    return Rows(rows.values[picked.ravel()], forcing.reshape(picked.size, -1), rows.details[picked.ravel()])

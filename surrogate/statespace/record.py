@@ -1,6 +1,7 @@
 """Observations as filters take them: standardized, masked, and cut into windows that run as one batch."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,10 @@ from torch import Tensor
 
 from surrogate.dynamics.integrators import Duration
 from surrogate.dynamics.scaling import Scaling
+from surrogate.statespace.readings import ErrorLaw
+
+SPIKE_REACH = 5.0
+"""In standard deviations: past it a reading that may be a spike says nothing of where the state goes."""
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,9 @@ class Row:
     """Reference steps since the row before: a number, or (batch, 1, 1). Zero on a first row."""
     inputs: Tensor | None = None
     """(batch, 1, 2 * input) at the two ends of that interval."""
+    details: Tensor | None = None
+    """(batch, 1, observed, 3), as ``law`` gives them. Both are None where every error is N(0, R)."""
+    law: ErrorLaw | None = None
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,8 @@ class Window:
     """(time, batch): false on the rows that only warm up, look ahead or pad."""
     positions: Tensor
     """(time, batch): where each row is in the record."""
+    details: Tensor | None = None
+    law: ErrorLaw | None = None
 
     def __len__(self) -> int:
         return len(self.values)
@@ -50,6 +60,8 @@ class Window:
                 self.mask[k],
                 low[k] if low[k] == high[k] else self.gaps[k],
                 None if self.inputs is None else self.inputs[k],
+                None if self.details is None else self.details[k],
+                self.law,
             )
             for k in range(len(self))
         ]
@@ -71,6 +83,12 @@ class Record:
     inputs: Tensor | None = None
     """(time, input), standardized."""
     scaling: Scaling | None = None
+    law: ErrorLaw | None = None
+    """None where every error is N(0, R). The next two need one."""
+    standard_errors: NDArray[np.float64] | None = None
+    """(time, observed) in the user's units, NaN where none is stated."""
+    censoring: NDArray[np.int8] | None = None
+    """(time, observed): -1 where the value is only known to lie below the number, +1 above it."""
 
     @classmethod
     def regular(cls, values: Any) -> "Record":
@@ -87,8 +105,10 @@ class Record:
         """These rows as a record of their own."""
         gaps = self.gaps[start:stop].copy()
         gaps[0] = 0
-        inputs = None if self.inputs is None else self.inputs[start:stop]
-        return replace(self, values=self.values[start:stop], gaps=gaps, inputs=inputs)
+        arrays = {name: getattr(self, name) for name in ("values", "inputs", "standard_errors", "censoring")}
+        return replace(
+            self, gaps=gaps, **{name: a[start:stop] for name, a in arrays.items() if a is not None}
+        )
 
     def values_per_row(self) -> float:
         """Observed ones, judged by rows from the start and the middle. Never zero."""
@@ -103,8 +123,53 @@ class Record:
 
     def read(self, start: int, stop: int) -> Tensor:
         """Standardized rows, float64 on the CPU, with their NaN."""
-        block = torch.from_numpy(np.array(np.asarray(self.values[start:stop]), dtype=np.float64))
-        return block if self.scaling is None else self.scaling.standardize(block)
+        block = _block(self.values, start, stop)
+        return block if self.scaling is None else self.scaling.wrap(self.scaling.standardize(block))
+
+    def stated_variances(self, start: int, stop: int) -> Tensor:
+        """The squares of these rows' standard errors, standardized; NaN without one."""
+        values = _block(self.values, start, stop)
+        if self.standard_errors is None:
+            return values * np.nan
+        slope = 1 if self.scaling is None else self.scaling.slope(values)
+        return torch.where(values.isnan(), np.nan, _block(self.standard_errors, start, stop) / slope) ** 2
+
+    def sides(self, start: int, stop: int) -> Tensor:
+        """The ``censoring`` of these rows."""
+        none = np.broadcast_to(0, self.values.shape)
+        return _block(none if self.censoring is None else self.censoring, start, stop)
+
+    def details(self, start: int, stop: int) -> Tensor:
+        """(row, observed, 3), for a record with a ``law``."""
+        assert self.law is not None
+        return self.law.details(self.stated_variances(start, stop), self.sides(start, stop))
+
+    def misses(self, start: int, stop: int, predicted: Tensor) -> Tensor:
+        """How far these rows' readings lie from the standardized ``predicted`` ones. NaN for what may be a spike."""
+        misses = self.without_spikes(start, stop) - predicted
+        misses = misses if self.scaling is None else self.scaling.wrap(misses)
+        return (
+            misses if self.censoring is None else torch.where(self.sides(start, stop) * misses < 0, 0, misses)
+        )
+
+    def without_spikes(self, start: int, stop: int) -> Tensor:
+        """``read``, with NaN for the values that are far out, if readings may be spikes."""
+        values = self.read(start, stop)
+        return (
+            torch.where(values.abs() > SPIKE_REACH, np.nan, values)
+            if self.law and self.law.spikes
+            else values
+        )
+
+    def within_limits(self, values: Tensor) -> Tensor:
+        """Standardized (..., observed) values, with each variable's usual limit in the place of those beyond it."""
+        return values if self.censoring is None else values.clamp(*self._limits.to(values))
+
+    @cached_property
+    def _limits(self) -> Tensor:
+        values, sides = self.read(0, len(self)), self.sides(0, len(self))
+        medians = ((torch.where(sides == side, values, np.nan).nanmedian(0).values, side) for side in (-1, 1))
+        return torch.stack([median.nan_to_num(side * np.inf) for median, side in medians])
 
     def interval_inputs(self, rows: Tensor) -> Tensor | None:
         """(..., 2 * input) for the intervals that end at these rows."""
@@ -120,7 +185,9 @@ class Record:
         values = torch.nn.utils.rnn.pad_sequence([self.read(*span) for span in spans], padding_value=np.nan)
         gaps = torch.from_numpy(self.gaps[rows.numpy()]) * real
         gaps[0] = 0
-        inputs = self.interval_inputs(rows)
+        inputs, details = self.interval_inputs(rows), None
+        if self.law is not None:
+            details = torch.nn.utils.rnn.pad_sequence([self.details(*span) for span in spans])[:, :, None]
         return Window(
             values.nan_to_num()[:, :, None].to(like),
             ~values.isnan()[:, :, None].to(like.device),
@@ -128,4 +195,10 @@ class Record:
             None if inputs is None else inputs[:, :, None].to(like),
             real.to(like.device),
             rows.to(like.device),
+            None if details is None else details.to(like),
+            self.law,
         )
+
+
+def _block(array: Any, start: int, stop: int) -> Tensor:
+    return torch.from_numpy(np.array(np.asarray(array[start:stop]), dtype=np.float64))

@@ -93,7 +93,7 @@ def test_the_same_table_saved_another_way(load, variant):
         ("q,a\n" + "".join(f"{i * i},{i % 3}\n" for i in range(12)), "data.time=q"),
         ("".join(f"{min(i, 18) / 10} {i % 3}\n" for i in range(20)), "line 20: time 1.8 comes twice"),
         (",q,a\n" + "".join(f"{i},{i * i},{i % 3}\n" for i in range(12)), "data.time=q"),
-        ("time,a\n0,<0.1\n1,<0.1\n2,0.5\n", "line 2: '<0.1'"),
+        ("time,a\n0,<LOD\n1,0.1\n2,0.5\n", "line 2: '<LOD'"),
         ("time,a\n0,5,1\n1,3,2\n2,4,0\n", "line 1 has 2 cell"),
         (b"\x80\x04\x95abc", "pickle"),
         (bytes(range(256)), "not a text table"),

@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 import scipy.signal
 import scipy.stats
+import torch
 import xarray as xr
 
 import surrogate
+from surrogate.dynamics.scaling import Scaling
 from surrogate.evaluation.assessment import Assessment
 from surrogate.evaluation.report import page, trajectories
 from surrogate.evaluation.report.verdict import verdict
@@ -79,7 +81,10 @@ def test_the_excerpt_holds_the_gap_of_a_long_record_and_the_right_quantiles():
         {k: label(np.full((2000, 2), v), time=observations.times) for k, v in moments.items()}
     )
     a, b = reconstruction_excerpt(
-        observations, lambda rows: analysis.isel(time=rows), 800, np.array([True, False])
+        observations,
+        lambda rows: analysis.isel(time=rows),
+        800,
+        Scaling(torch.zeros(2), torch.ones(2), torch.tensor([True, False])),
     ).values()
     np.testing.assert_array_equal(b["observed"], values[b["time"].values.astype(int), 1])
     assert np.isnan(a["observed"][100:200]).sum() == 30

@@ -16,6 +16,7 @@ from surrogate.assimilation.compiled.kalman import (
     place_members,
 )
 from surrogate.assimilation.compiled.lanes import LANES, Array, fill, load, store, total
+from surrogate.statespace.readings import FACTOR
 
 
 class Adjoints(NamedTuple):
@@ -47,14 +48,20 @@ def _undo_analysis(
         if math.isnan(rows.values[k, j]):
             continue
         gain, weighted = tape.gain[k, j], tape.innovation[k, j] / tape.variance[k, j]
-        of_variance, residual = 0.5 * (weighted**2 - 1 / tape.variance[k, j]), weighted
+        variance, along, across = tape.variance[k, j], 0.0, 0.0
         for a in range(size):
             entry = 0.0
             for b in range(size):
                 entry += covariance[a, b] * gain[b]
             column[a] = 0.5 * weighted * mean[a] - entry
-            of_variance += gain[a] * (entry - weighted * mean[a])
-            residual -= gain[a] * mean[a]
+            along, across = along + gain[a] * mean[a], across + gain[a] * entry
+        if rows.details.shape[1]:
+            slopes, of_slope, of_curvature = tape.slopes[k, j], along * variance, -across * variance**2
+            residual = weighted + of_slope * slopes[0] + of_curvature * slopes[2]
+            of_variance = 0.5 * (weighted**2 + slopes[0]) + of_slope * slopes[1] + of_curvature * slopes[3]
+        else:
+            residual = weighted - along
+            of_variance = 0.5 * (weighted**2 - 1 / variance) + across - weighted * along
         for a in range(size):
             column[a] += 0.5 * of_variance * operator[j, a]
         for a in range(size):
@@ -65,7 +72,13 @@ def _undo_analysis(
                     covariance[a, b] += entry * column[b]
                     covariance[b, a] += entry * column[b]
         found.residual[k, j] = residual
-        found.obs_variances[j] += of_variance
+        found.obs_variances[j] += of_variance * _factor(rows.details, k, j)
+
+
+@subroutine
+def _factor(details: Array, k: int, j: int) -> float:
+    """On R, in the variance of one reading."""
+    return details[k, j, FACTOR] if details.shape[1] else 1.0
 
 
 @subroutine
@@ -221,7 +234,8 @@ def respond_rows(
                 shift, spread = design[filled], math.sqrt(tape.variance[k, j])
                 for p in range(len(shift)):
                     shift[p] = 0.0
-                _add(found.residual[k, j] / spread, directions.obs_variances[j], shift[errors:])
+                residual = found.residual[k, j] * _factor(rows.details, k, j)
+                _add(residual / spread, directions.obs_variances[j], shift[errors:])
                 for i in range(size):
                     _add(operator[j, i] / spread, response[i], shift)
                 for i in range(size):

@@ -7,10 +7,14 @@ of eight ± pairs; arrays of members are (block · state, LANES), with zeros whe
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from surrogate.assimilation.compiled.cache import kernel, subroutine
 from surrogate.assimilation.compiled.graph import Graph, Workspace, forward
 from surrogate.assimilation.compiled.lanes import Array, fill, load, store, swap_halves, total
+from surrogate.assimilation.compiled.moment_matching import match_moments
 from surrogate.assimilation.filters.symmetric import MAX_CORRECTION
+from surrogate.statespace.readings import EXCESS, FACTOR, SIDE, SMALLEST_OBS_VARIANCE
 
 MAX_CORRELATION = 0.95
 BLOWN_UP = 1e4
@@ -26,6 +30,8 @@ class Rows(NamedTuple):
     """(time, observed), NaN where missing, less the offset of H."""
     forcing: Array
     """(time, 2 · input + 1): the inputs at both ends of the interval before each row, then its gap."""
+    details: Array
+    """(time, observed, 3), as ``ErrorLaw`` gives them; or (time, 0, 3) where every error is N(0, R)."""
 
 
 class Linear(NamedTuple):
@@ -38,6 +44,10 @@ class Linear(NamedTuple):
     obs_variances: Array
     initial_mean: Array
     initial_covariance: Array
+    mixture: Array
+    """That of ``ErrorLaw``. This and the next two count only for rows with details."""
+    obs_periods: Array
+    state_periods: Array
 
 
 class Ensemble(NamedTuple):
@@ -73,6 +83,8 @@ class Tape(NamedTuple):
     log_likelihood: Array
     fresh: Array
     """(time,): one where the filter starts from the initial state, at a series' start or after a blow-up."""
+    slopes: Array
+    """(time, observed or 0, 4), from ``match_moments``. The innovation is then the equivalent one."""
 
 
 @subroutine
@@ -169,12 +181,21 @@ def _forecast_moments(
 
 
 @subroutine
+def _wrapped(angle: float, period: float) -> float:
+    return angle - period * np.rint(angle / period) if period > 0 else angle
+
+
+@subroutine
 def _assimilate(rows: Rows, model: Linear, tape: Tape, k: int, covariance: Array) -> None:
     mean, size, log_likelihood = tape.mean[k], len(covariance), 0.0
+    detailed = rows.details.shape[1] > 0
     for j in range(rows.values.shape[1]):
         innovation, variance, gain = rows.values[k, j], model.obs_variances[j], tape.gain[k, j]
         if math.isnan(innovation):
             continue
+        if detailed:
+            variance = variance * rows.details[k, j, FACTOR] + rows.details[k, j, EXCESS]
+            variance = max(variance, SMALLEST_OBS_VARIANCE)
         for i in range(size):
             gain[i] = 0.0
         for a in range(size):
@@ -185,6 +206,13 @@ def _assimilate(rows: Rows, model: Linear, tape: Tape, k: int, covariance: Array
                     gain[i] += entry * covariance[a, i]
         for a in range(size):
             variance += model.operator[j, a] * gain[a]
+        if detailed:
+            miss, side = _wrapped(innovation, model.obs_periods[j]), rows.details[k, j, SIDE]
+            level, innovation, variance = match_moments(
+                miss, variance, side, model.mixture[j], tape.slopes[k, j]
+            )
+        else:
+            level = -0.5 * (innovation**2 / variance + math.log(2 * math.pi * variance))
         for a in range(size):
             scaled = gain[a] / variance
             for i in range(size):
@@ -193,7 +221,9 @@ def _assimilate(rows: Rows, model: Linear, tape: Tape, k: int, covariance: Array
             gain[a] /= variance
             mean[a] += gain[a] * innovation
         tape.innovation[k, j], tape.variance[k, j] = innovation, variance
-        log_likelihood -= 0.5 * (innovation**2 / variance + math.log(2 * math.pi * variance))
+        log_likelihood += level
+    for a in range(size if detailed else 0):
+        mean[a] = _wrapped(mean[a], model.state_periods[a])
     tape.log_likelihood[k] = log_likelihood
 
 

@@ -12,14 +12,16 @@ import torch
 from torch import Tensor, nn
 
 from surrogate.assimilation.compiled.derivatives import Adjoints, Directions, differentiate_rows, respond_rows
-from surrogate.assimilation.compiled.graph import Graph, evaluate, workspace
+from surrogate.assimilation.compiled.graph import Graph, evaluate, iterate, workspace
 from surrogate.assimilation.compiled.kalman import Ensemble, Linear, Rows, Tape, filter_rows, smooth_rows
 from surrogate.assimilation.compiled.lanes import LANES, Array, lane_array
 from surrogate.assimilation.compiled.tracing import trace
 from surrogate.dynamics.base import Dynamics
+from surrogate.dynamics.scaling import wrapped
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.linalg import sigma_points
 from surrogate.statespace.model import StateSpaceModel
+from surrogate.statespace.readings import ErrorLaw
 from surrogate.statespace.record import Record
 
 DESIGN_VALUES = 120_000
@@ -94,6 +96,7 @@ class Likelihood:
     initial: tuple[Array, Array]
     members: int
     inflation: float
+    law: ErrorLaw | None = None
 
     @classmethod
     def of(cls, model: StateSpaceModel, record: Record, members: int, inflation: float = 1.0) -> "Likelihood":
@@ -101,16 +104,22 @@ class Likelihood:
         size, inputs = model.size, record.interval_inputs(torch.arange(len(record), device="cpu"))
         ends = np.empty((len(record), 0)) if inputs is None else _array(inputs)
         images = _array(model.observe(torch.eye(size + 1, size, dtype=torch.float64, device="cpu")))
+        details = _array(record.details(0, len(record))) if record.law else np.empty((len(record), 0, 3))
         return cls(
             _traced(model.dynamics, lambda dynamics: trace_step(dynamics, size, ends.shape[1] // 2)),
             _traced(model.model_error, trace_covariance),
             _traced(model.obs_error, lambda error: trace(lambda _: error.variances(), 0, learned(error))),
             model.dynamics.forced or size,
-            Rows(_array(record.read(0, len(record))) - images[-1], np.column_stack([ends, record.gaps])),
+            Rows(
+                _array(record.read(0, len(record))) - images[-1],
+                np.column_stack([ends, record.gaps]),
+                details,
+            ),
             np.ascontiguousarray((images[:-1] - images[-1]).T),
             (_array(model.initial_mean), _array(model.initial_error.dense())),
             members,
             float(inflation),
+            record.law,
         )
 
     def head(self, rows: int) -> "Likelihood":
@@ -128,6 +137,24 @@ class Likelihood:
     @cached_property
     def observations(self) -> int:
         return int(np.isfinite(self.rows.values).sum())
+
+    @cached_property
+    def law_arrays(self) -> tuple[Array, Array, Array]:
+        """The last three of ``Linear``."""
+        if self.law is None:
+            return np.empty((0, 0, 3)), np.empty(0), np.empty(0)
+        state_periods = self.law.state_periods(torch.from_numpy(self.operator))
+        return _array(self.law.mixture), _array(self.law.periods), _array(state_periods)
+
+    def free_runs(self, weights: Array, start: Array, forcing: Array, noise: Array) -> Array:
+        """What ``iterate`` gives for the step, with the angles wrapped after each."""
+        if self.law is None or not self.law.wraps:
+            return iterate(self.step, weights, start, forcing, noise)
+        runs, periods = np.empty_like(noise), torch.from_numpy(self.law_arrays[2])
+        for k in range(len(runs)):
+            [moved] = iterate(self.step, weights, start, forcing[k : k + 1], noise[k : k + 1])
+            start = runs[k] = wrapped(torch.from_numpy(moved.T), periods).numpy().T
+        return runs
 
     def ensemble(self) -> Ensemble:
         pairs, half = self.members // 2, LANES // 2
@@ -157,10 +184,14 @@ class FilterPass:
         )
         [q], [q_slopes] = evaluate(likelihood.model_error, of_q, nowhere, size**2)
         [r], [r_slopes] = evaluate(likelihood.obs_variances, of_r, nowhere, observed)
-        self.model = Linear(likelihood.operator, q.reshape(size, size), r, *likelihood.initial)
+        self.model = Linear(
+            likelihood.operator, q.reshape(size, size), r, *likelihood.initial, *likelihood.law_arrays
+        )
         self._directions = Directions(q_slopes.reshape(size, size, len(of_q)), r_slopes)
         shapes = (size,), (size, size), (size, size), (observed, size), (observed,), (observed,), (), ()
-        self.tape = Tape(*(np.zeros((count, *shape)) for shape in shapes))
+        self.tape = Tape(
+            *(np.zeros((count, *shape)) for shape in (*shapes, (likelihood.rows.details.shape[1], 4)))
+        )
         self._work, self._ensemble = workspace(likelihood.step, self.weights), likelihood.ensemble()
         scratch = np.zeros((size, size))
         filter_rows(

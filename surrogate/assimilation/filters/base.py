@@ -3,12 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from surrogate.assimilation.kalman import KalmanStep
+from surrogate.assimilation.moment_matching import equivalent_row, unwound
 from surrogate.errors import DivergenceError, InputError
 from surrogate.statespace.linalg import normal, regress, sigma_points, split_mean
 from surrogate.statespace.model import StateSpaceModel
@@ -25,6 +26,8 @@ class Cycle(ABC):
     """(batch, member, state) after the analysis."""
     log_likelihood: Tensor
     """(batch,) log p(this row | the rows before)."""
+    obs_variances: Tensor | None = field(default=None, kw_only=True)
+    """(batch, 1, observed), where the row's errors were not those of R."""
 
     @abstractmethod
     def linearize(self) -> KalmanStep:
@@ -99,10 +102,23 @@ class Filter(ABC):
         """The time loop from a (batch, member, state) ensemble: a cycle for each row, computed when asked for."""
         for row in rows:
             try:
-                cycle = self.cycle(model, ensemble, row, generator)
+                cycle = (self.cycle if row.law is None else self._matched)(model, ensemble, row, generator)
             except torch.linalg.LinAlgError as error:
                 raise DivergenceError("The ensemble is no longer finite.") from error
             if not math.isfinite(cycle.log_likelihood.sum().item()):
                 raise DivergenceError("The filter's likelihood is no longer finite.")
             ensemble = cycle.ensemble
             yield cycle
+
+    def _matched(
+        self, model: StateSpaceModel, ensemble: Tensor, row: Row, generator: torch.Generator
+    ) -> Cycle:
+        """The cycle for a row whose errors are not all N(0, R)."""
+        ensemble = unwound(model, ensemble, row)
+        model, row, correction = equivalent_row(model, self.inflate(ensemble, row), row)
+        cycle = self.cycle(model, ensemble, row, generator)
+        cycle.log_likelihood, cycle.obs_variances = (
+            cycle.log_likelihood + correction,
+            model.obs_error.variances(),
+        )
+        return cycle

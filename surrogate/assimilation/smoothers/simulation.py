@@ -40,15 +40,17 @@ def smooth_locally(
     """Condition each row on the next ``lag`` rows, or on all. The other arguments are ``Smoother.smooth``'s."""
     # The tape evaluates the dynamics when it is replayed, which may be after the weights have moved.
     frozen, steps, scores, handover = copy.deepcopy(model), [], [], None
+    obs_variances = []
     for k, cycle in enumerate(filter.run(frozen, window.rows(), ensemble, restarted(generator, -2))):
         assert isinstance(cycle, LocalCycle)
         steps.append(cycle.step)
         scores.append(cycle.log_likelihood)
+        obs_variances.append(cycle.obs_variances)
         handover = cycle.ensemble if k == request.handover else handover
 
     draws = max(DRAWS_FOR_SPREADS if request.spreads else DRAWS, (request.members + 1) // 2)
     first_errors = split_mean(ensemble)[1][:, torch.arange(draws, device=ensemble.device) % filter.members]
-    simulated = _simulate(model, window, steps, first_errors, generator)
+    simulated = _simulate(model, window, steps, obs_variances, first_errors, generator)
     model_excess = _Excess(model.model_error, window.scored[..., None, None] * window.gaps)
     obs_excess = _Excess(model.obs_error, window.scored[..., None, None].to(ensemble))
     mean, variance, model_adjoint = ensemble.new_empty(3, len(steps), len(ensemble), 1, model.size)
@@ -93,7 +95,12 @@ def smooth_locally(
 
 
 def _simulate(
-    model: StateSpaceModel, window: Window, steps: list[LocalStep], errors: Tensor, generator: torch.Generator
+    model: StateSpaceModel,
+    window: Window,
+    steps: list[LocalStep],
+    obs_variances: list[Tensor | None],
+    errors: Tensor,
+    generator: torch.Generator,
 ) -> list[tuple[Tensor, Tensor]]:
     """At each row, the draws' errors after the analysis, and Σ⁻¹ d of the data followed by the draws'."""
     streams = [restarted(generator, start) for start in window.positions[0].tolist()]
@@ -102,9 +109,11 @@ def _simulate(
         return torch.stack([covariance.sample((errors.shape[-2], size), stream) for stream in streams])
 
     found = []
-    for step, gap in zip(steps, window.gaps, strict=True):
+    for step, gap, own in zip(steps, window.gaps, obs_variances, strict=True):
         errors = step.advance(errors) + gap.sqrt() * draw(model.model_error, model.size)
-        innovations = step.observe(errors) + draw(model.obs_error, window.values.shape[-1])
+        noise = draw(model.obs_error, window.values.shape[-1])
+        noise = noise if own is None else noise * (own / model.obs_error.variances()).sqrt()
+        innovations = step.observe(errors) + noise
         increments, weighted = step.apply_gain(torch.cat([step.innovation, innovations], -2))
         errors = errors - increments[:, 1:]
         found.append((errors, weighted))

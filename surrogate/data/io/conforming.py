@@ -1,6 +1,6 @@
 """Reading newer observations in the terms of a model that was trained on older ones."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -15,6 +15,7 @@ from surrogate.data.io.series import UNNAMED_FIELD, Options, Origin, RawSeries, 
 from surrogate.data.layout import Layout
 from surrogate.data.lazy import LazyValues, Reindexed, blocks
 from surrogate.data.observations import Observations, series_rows
+from surrogate.data.standard_errors import split_errors, with_error_columns
 from surrogate.data.time import calendars
 from surrogate.data.time.axis import season_of
 from surrogate.dynamics.grid import Grid
@@ -22,19 +23,34 @@ from surrogate.errors import InputError
 
 
 def conform(
-    source: Any, layout: Layout, step: float, time_unit: str, input_names: Sequence[str] = (), **settings: Any
+    source: Any,
+    layout: Layout,
+    step: float,
+    time_unit: str,
+    input_names: Sequence[str] = (),
+    error_columns: Mapping[str, str] | None = None,
+    **settings: Any,
 ) -> Observations:
     """Observations with a trained model's layout, step and inputs, however few rows they have.
 
     ``source`` is whatever `read` takes, or what it returns. ``settings`` are its keywords; those that the
     model settles (``dt``, ``inputs``, ``season``) are ignored, so the training run's can be passed whole.
+    ``error_columns`` names the column of each variable's standard errors.
     """
+    if error_columns:
+        layout = with_error_columns(layout, error_columns)
     season = tuple(season_of(input_names))
     harmonics = {f"{wave}({period})" for period in season for wave in ("sin", "cos")}
     forcings = tuple(name for name in input_names if name not in harmonics)
     subdaily = bool(time_unit) and step * calendars.SECONDS[time_unit] < 0.9 * calendars.SECONDS["day"]
     options = replace(
-        checked_options(settings), dt=step, season=season, inputs=forcings, known=layout, subdaily=subdaily
+        checked_options(settings),
+        dt=step,
+        season=season,
+        inputs=forcings,
+        known=layout,
+        subdaily=subdaily,
+        errors=tuple((error_columns or {}).values()),
     )
     notes: list[str] = []
     if isinstance(source, Observations):
@@ -56,7 +72,7 @@ def conform(
         raise InputError(f"{name} has no observations: every value that the model needs is missing.")
     if raw[0].times is None and season:
         notes.append(f"{name} has no times, so the seasonal cycle starts afresh at its first row.")
-    result = pool(raw, layout, columns, options, time_unit, notes)
+    result = split_errors(pool(raw, layout, columns, options, time_unit, notes), error_columns)
     if result.inputs is None:
         return result
     order = [result.input_names.index(name) for name in input_names]
@@ -115,6 +131,7 @@ def _series_of(observations: Observations, forcings: Sequence[str]) -> list[RawS
                 unnamed=observations.layout.fields == tuple(f"x{i}" for i in everything),
                 on_disk=isinstance(observations.values, LazyValues),
                 zone=observations.layout.timezone,
+                censoring=None if observations.censoring is None else observations.censoring[rows],
             )
         )
     return raw

@@ -165,7 +165,9 @@ def _select_variables(
     chosen = [
         name
         for name in usable
-        if name not in described and not re.search(r"_(bnds|bounds)$", name) and not is_time(dataset[name])
+        if (name not in described or position(name, options.errors) is not None)
+        and not re.search(r"_(bnds|bounds)$", name)
+        and not is_time(dataset[name])
     ]
     if options.known and options.known.grid and set(options.known.fields) <= set(chosen):
         chosen = [name for name in chosen if name in options.known.fields]  # Others may be on other grids.

@@ -106,7 +106,18 @@ def pool(
         axis.unit,
         tuple(dict.fromkeys(notes)),
         raw[0].times is not None or options.dt is not None,
+        _censoring(raw, columns, axis, values),
     )
+
+
+def _censoring(
+    raw: Sequence[RawSeries], columns: Sequence[NDArray[np.intp]], axis: TimeAxis, values: Any
+) -> NDArray[np.int8] | None:
+    if all(one.censoring is None for one in raw):
+        return None
+    parts = [np.broadcast_to(0, one.values.shape) if one.censoring is None else one.censoring for one in raw]
+    sides = np.where(np.isnan(values[:]), 0, Reindexed(parts, columns, axis.rows)[:]).astype(np.int8)
+    return sides if sides.any() else None
 
 
 def _zone(raw: Sequence[RawSeries], options: Options, notes: list[str]) -> str:

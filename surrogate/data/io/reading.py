@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -68,9 +69,13 @@ def read(
         timezone: The zone of times that state none, and of the results, such as "Europe/Berlin".
     """
     settings = {key: value for key, value in locals().items() if key != "source"}
-    options = checked_options(settings)
+    return read_as(source, checked_options(settings))
+
+
+def read_as(source: Any, options: Options) -> Observations:
+    """`read`, with its keywords checked."""
     if isinstance(source, Observations):
-        if options != Options():
+        if options != Options(errors=options.errors):
             raise InputError("These observations are already read. Give the keywords with their source.")
         return source
     notes: list[str] = []
@@ -121,6 +126,8 @@ def _several(value: Any) -> tuple[Any, ...]:
 
 def read_series(source: Any, options: Options, notes: list[str]) -> list[RawSeries]:
     """Every series of a source."""
+    if options.variables:
+        options = replace(options, variables=(*options.variables, *options.errors))
     is_list = isinstance(source, Sequence) and not isinstance(source, str | bytes)
     if is_list and not len(source):
         raise InputError("The list of observations is empty. Give a file in data.path, or an array.")

@@ -41,6 +41,8 @@ class Options:
     encoding: str | None = None
     sheet: str | int | None = None
     timezone: str | None = None
+    errors: tuple[str, ...] = ()
+    """The columns or variables that hold standard errors. They are read as variables are."""
     known: Layout | None = None
     """A trained model's layout, which settles what a short file leaves open."""
     subdaily: bool = False
@@ -56,7 +58,7 @@ class Options:
     @property
     def requested(self) -> set[str]:
         """The names that the user or a trained model calls variables or inputs."""
-        return {folded(name) for name in (*self.variables, *self.inputs)} | self.known_names
+        return {folded(name) for name in (*self.variables, *self.inputs, *self.errors)} | self.known_names
 
     @property
     def by_position(self) -> bool:
@@ -105,6 +107,8 @@ class RawSeries:
     on_disk: bool = False
     zone: str = ""
     """The user's time zone, where the times are in UTC."""
+    censoring: NDArray[np.int8] | None = None
+    """In the shape of ``values``, as ``Observations`` has it."""
 
 
 def folded(name: object) -> str:

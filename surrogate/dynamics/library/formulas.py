@@ -12,6 +12,7 @@ from surrogate.dynamics.base import Frame
 from surrogate.dynamics.library.expressions import interpret
 from surrogate.dynamics.library.flow import SumOfTerms
 from surrogate.dynamics.library.terms import FUNCTIONS, OWN, Factor, Law, Product, Term
+from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.terms import Expansion, spell
 
 MAX_EXPONENT = 30
@@ -74,19 +75,12 @@ class _Variables:
     """The variables of a law: the state, the inputs, and the inputs at the next row."""
 
     def __init__(self, frame: Frame) -> None:
-        scalings = frame.scaling, frame.input_scaling, frame.input_scaling
-        self.offsets, self.scales, logs = (
-            torch.cat([getattr(s, name) for s in scalings]).tolist() for name in ("offset", "scale", "log")
-        )
+        scaling = Scaling.joined([frame.scaling, frame.input_scaling, frame.input_scaling])
+        self.offsets, self.scales = scaling.offset.tolist(), scaling.scale.tolist()
         names = [*frame.names, *(f"{name}[next]" for name in frame.names[frame.size :])]
         self.symbols = [sympy.Symbol(name) for name in names]
-        self.values = [
-            sympy.log(symbol) if log else symbol for symbol, log in zip(self.symbols, logs, strict=True)
-        ]
-        self.sides = [
-            f"d{f'log({name})' if log else name}/dt"
-            for name, log in zip(names[: frame.size], logs, strict=False)
-        ]
+        self.values = [scaling.formula(i, symbol) for i, symbol in enumerate(self.symbols)]
+        self.sides = [f"d{scaling.label(i, name)}/dt" for i, name in enumerate(names[: frame.size])]
 
     def product(self, law: Law, factors: Product) -> dict[Any, float]:
         """As a sum of formulas times numbers, the highest power first."""

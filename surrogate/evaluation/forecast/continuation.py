@@ -1,12 +1,13 @@
 """How other observations stand to a run's own: whether they continue them, and how far they repeat them."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from surrogate.data.observations import Observations, series_rows
+from surrogate.data.observations import DETAILS, Observations, series_rows
 from surrogate.data.time.calendars import calendar_of, elapsed
 from surrogate.errors import InputError
 from surrogate.evaluation.forecast.dataset import Future, future_of
@@ -43,6 +44,13 @@ def continued(own: Observations, newer: Observations, rows: int) -> Observations
     if own.inputs is not None and newer.inputs is not None:
         between = [] if bridge.inputs is None else [bridge.inputs[1:]]
         inputs = np.vstack([own.inputs[tail], *between, newer.inputs])
+    details: dict[str, Any] = {
+        name: np.concatenate(
+            [_detail(own, name)[tail], np.full((empty, own.layout.size), blank), _detail(newer, name)]
+        )
+        for name, blank in DETAILS.items()
+        if getattr(own, name) is not None or getattr(newer, name) is not None
+    }
     return replace(
         newer,
         values=np.concatenate([own.values[tail], np.full((empty, own.layout.size), np.nan), newer.values[:]]),
@@ -52,7 +60,13 @@ def continued(own: Observations, newer: Observations, rows: int) -> Observations
         ),
         inputs=inputs,
         notes=(*newer.notes, JOINED),
+        **details,
     )
+
+
+def _detail(observations: Observations, name: str) -> NDArray[Any]:
+    given = getattr(observations, name)
+    return np.broadcast_to(DETAILS[name], observations.values.shape) if given is None else given
 
 
 def rows_seen(own: Observations, rows: int, other: Observations) -> int:

@@ -13,6 +13,7 @@ from surrogate.data.layout import Layout
 from surrogate.data.observations import Observations
 from surrogate.data.time.axis import future_times, season_of, seasonal_inputs
 from surrogate.data.time.zones import show_local, show_time, zone_of
+from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import DivergenceError, InputError
 from surrogate.evaluation.forecast.ensembles import Members, in_order, quantiles
 from surrogate.model.fitted import FittedModel
@@ -68,8 +69,8 @@ def forecast_dataset(
     summaries: dict[str, list[NDArray[np.float64]]] = {prefix: [] for prefix in KINDS}
     for k, gap in enumerate(future.gaps.tolist()):
         members.advance(None if inputs is None else inputs[k : k + 2].reshape(1, 1, -1).to(fitted.like), gap)
-        state = _summary(fitted.state_scaling.restore(fitted.variables(members.states).double()))
-        observed = _summary(fitted.observed_scaling.restore(members.observations().double()))
+        state = _summary(fitted.state_scaling.gather(fitted.variables(members.states)), fitted.state_scaling)
+        observed = _summary(members.observations(), fitted.observed_scaling)
         if members.lost.double().mean() > 0.5 or not (
             np.isfinite(state).all() and np.isfinite(observed).all()
         ):
@@ -92,8 +93,11 @@ def forecast_dataset(
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _summary(members: Tensor) -> NDArray[np.float64]:
-    ordered = in_order(members[0])
+def _summary(members: Tensor, scaling: Scaling) -> NDArray[np.float64]:
+    """An angle's mean is in the data's range. Its quantiles lie around that in order, if need be past the ends."""
+    values = scaling.restore(members[0].double())
+    mean = values.mean(0)
+    ordered = in_order(values if scaling.period is None else values + (scaling.in_range(mean) - mean))
     return np.vstack([ordered.mean(-1), ordered.std(-1), quantiles(ordered, LEVELS).T])
 
 

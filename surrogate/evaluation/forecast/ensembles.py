@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -49,7 +50,7 @@ class Tracker:
             except DivergenceError:
                 self.restarts.append(index)
                 ensemble = self._start(from_climate(self.fitted))
-                ensemble = self._assimilate(ensemble, Row(row.values, row.mask, 0.0, row.inputs))
+                ensemble = self._assimilate(ensemble, replace(row, gap=0.0))
             yield ensemble
 
     def at(self, start: int, row: int) -> Tensor:
@@ -169,14 +170,16 @@ class Members:
         moved = space.dynamics(self.states, inputs, gap)
         if self.perturbations is not None:
             moved = moved + self._response(self.perturbations, moved, inputs, gap)
-        self.states = space.confine(moved + gap**0.5 * self._noise(space.model_error), self.states)
+        moved = self.fitted.state_scaling.wrap(moved + gap**0.5 * self._noise(space.model_error))
+        self.states = space.confine(moved, self.states)
         if not self.states.abs().max() < FAR / 2:
             self._replace(self._blown_up())
 
     @torch.no_grad()
     def observations(self) -> Tensor:
         """What instruments would read, their error included, in standardized units."""
-        return self.fitted.space.observe(self.states) + self._noise(self.fitted.space.obs_error)
+        space = self.fitted.space
+        return self.fitted.observed_scaling.gather(space.observe(self.states) + self._noise(space.obs_error))
 
     def _noise(self, covariance: Covariance) -> Tensor:
         origins, count = self.lost.shape

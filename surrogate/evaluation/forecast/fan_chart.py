@@ -1,5 +1,6 @@
 """The picture of a forecast: a fan chart, or maps of the mean and the spread."""
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
@@ -19,7 +20,7 @@ from surrogate.evaluation.report.drawing import (
 
 
 def draw_forecast(figure: Figure, forecast: xr.Dataset, past: xr.DataArray) -> None:
-    """``past`` holds the observations that lead up to the forecast."""
+    """``past`` holds the observations that lead up to the forecast, and the ``periods`` of angles as an attribute."""
     if next(iter(fields_of(past).values())).ndim == 1:
         _fans(figure, forecast, past)
     else:
@@ -34,18 +35,28 @@ def _fans(figure: Figure, forecast: xr.Dataset, past: xr.DataArray) -> None:
     all_axes = panels(figure, len(seen), columns=1 if len(seen) < 4 else 2, height=1.7)
     for axes, name in zip(all_axes, seen, strict=False):
         before, band = numeric(past["time"]), bands[name].values
+        values, mean = seen[name].values.copy(), means[name].values
+        if period := past.attrs.get("periods", {}).get(
+            name
+        ):  # Drawn without jumps, so past the range's ends.
+            known = np.isfinite(values)
+            values[known] = np.unwrap(np.append(values[known], mean[0])[::-1], period=period)[:0:-1]
+        turns = (np.unwrap(mean, period=period) - mean if period else 0 * mean)[:, None]
+        mean, band = mean + turns[:, 0], band + turns
         if zone := zone_of(forecast):
             axes.xaxis_date(pd.Timestamp(0, tz=zone).tzinfo)
-        axes.plot(before, seen[name], ".", color=INK, markersize=3.5, label="observed")
-        axes.plot(before, seen[name], color=INK, linewidth=0.5, alpha=0.4)
-        axes.plot(ahead, means[name], color=BLUE, marker="." if len(ahead) < 4 else "", label="mean")
+        axes.plot(before, values, ".", color=INK, markersize=3.5, label="observed")
+        axes.plot(before, values, color=INK, linewidth=0.5, alpha=0.4)
+        axes.plot(ahead, mean, color=BLUE, marker="." if len(ahead) < 4 else "", label="mean")
         for i, alpha, label in ((1, 0.3, "50 %"), (0, 0.15, "90 % of observations")):
             width = 6 * (len(ahead) == 1)  # One step has no area to fill.
             axes.fill_between(
                 ahead, band[:, i], band[:, -1 - i], color=BLUE, alpha=alpha, lw=width, label=label
             )
         if name in states:
-            edges = axes.plot(ahead, states[name].values[:, [0, -1]], ":", color=BLUE, linewidth=1)
+            ends = states[name].values[:, [0, -1]]
+            ends = ends + period * np.round((mean - ends.mean(1)) / period)[:, None] if period else ends
+            edges = axes.plot(ahead, ends, ":", color=BLUE, linewidth=1)
             edges[0].set_label("90 % of the true state")
         axes.set_title(text(name))
     legend(figure, all_axes[0])

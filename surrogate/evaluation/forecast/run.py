@@ -61,6 +61,8 @@ def forecast_run(
         result.attrs["notes"] = "\n".join(notes)
     shown = slice(max(start, origin - min(max(3 * steps, 30), 5_000_000 // size)), origin + 1)
     past = fitted.observed_layout.label(observations.values[shown], time=observations.times[shown])
+    if (period := fitted.observed_scaling.period) is not None:
+        past.attrs["periods"] = dict(zip(fitted.observed_layout.names, period.tolist(), strict=True))
     return result, past
 
 

@@ -81,13 +81,16 @@ def run_freely(
 
     def advance(x: Tensor, step: int) -> Tensor:
         k = (step - 1) % len(gaps)
-        return space.sample_step(x, generator, None if inputs is None else inputs[k].to(like), gaps[k])
+        moved = space.sample_step(x, generator, None if inputs is None else inputs[k].to(like), gaps[k])
+        return fitted.state_scaling.wrap(moved)
 
     def observe(x: Tensor) -> Tensor:
-        return space.observe(x) + space.obs_error.sample((len(x), layout.size), generator)
+        return record.within_limits(
+            space.observe(x) + space.obs_error.sample((len(x), layout.size), generator)
+        )
 
     run = FreeRuns.simulate(advance, observe, starts, max(MIN_STEPS, len(gaps)), layout)
-    data = record.read(origin, end).numpy()
+    data = record.within_limits(record.without_spikes(origin, end)).numpy()
     sampled = data[:, sampled_entries(layout)]
     segment = int(min(512, max(len(data) // 4, min(len(data), 32))))
     runs = {"surrogate": run.samples[: len(data)], "data": sampled[:, None]}

@@ -142,7 +142,8 @@ def _climate(training: Record, scaling: Scaling) -> tuple[Array, Array]:
     guess = scaling.restore(torch.zeros_like(scaling.scale)).numpy()
     sums = np.zeros((3, len(guess)))
     for rows in blocks(len(training), len(guess)):
-        values = np.asarray(training.values[rows]) - guess
+        values = torch.tensor(np.asarray(training.values[rows]))
+        values = scaling.nearest(values, scaling.offset).numpy() - guess
         sums += [np.isfinite(values).sum(0), np.nansum(values, 0), np.nansum(values**2, 0)]
     mean, square = sums[1:] / np.maximum(sums[0], 1)
     return guess + mean, np.maximum(square - mean**2, 0)

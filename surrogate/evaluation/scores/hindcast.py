@@ -2,13 +2,16 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
+from surrogate.dynamics.scaling import Scaling
 from surrogate.evaluation.forecast.ensembles import Members, Tracker, crps, in_order, quantiles, warm_up_rows
 from surrogate.evaluation.scores.baselines import Array, Baselines
 from surrogate.model.fitted import FittedModel
@@ -20,6 +23,8 @@ MAX_ORIGINS = 10_000
 STRETCHES = 4
 BATCH_VALUES = 150_000
 EXAMPLES = 3
+SPIKE_SIZE = 3.5
+"""In standard deviations of a forecast: from about here on a spike is the likelier cause of a miss."""
 
 
 @dataclass(frozen=True)
@@ -108,10 +113,19 @@ class Hindcast:
         blank = np.full((len(rows), self.fitted.observed_layout.size), np.nan)
         example = {key: blank.copy() for key in ("observed", "mean", "low", "high")}
         example["observed"][inside] = self.record.values[rows[inside][0] : rows[inside][-1] + 1]
+        scaling = self.fitted.observed_scaling
+        example["observed"] = _nearest(scaling, example["observed"], scaling.offset.numpy())
         return example
 
+    def _readings(self, start: int, stop: int) -> Array:
+        """A censored variable is scored as it is reported at its usual limits. Stricter ones leave that unknown."""
+        values = self.record.read(start, stop)
+        reported = self.record.within_limits(values)
+        beyond = self.record.within_limits(values + self.record.sides(start, stop) * 1e9)
+        return torch.where(reported == beyond, reported, torch.nan).numpy()
+
     def _score_stretch(self, part: Stretch) -> None:
-        values = self.record.read(part.start, min(part.last + self.leads, part.stop)).numpy()
+        values = self._readings(part.start, min(part.last + self.leads, part.stop))
         filled = self.baselines.carried_forward(values)
         analyses = islice(self.tracker.analyses(part.start, part.last), part.first - part.start, None)
         shifts = self.tracker.shifts(part.start, part.first, part.last)
@@ -140,12 +154,26 @@ class Hindcast:
             gaps = self.record.gaps[rows] * inside[lead]
             gap = 1.0 if (gaps == 1).all() else like.new_tensor(gaps)[:, None, None]
             members.advance(None if inputs is None else inputs[lead, :, None].to(like), gap)
-            predicted = members.observations().double().cpu()
+            predicted = self.record.within_limits(members.observations().double().cpu())
             observed = np.where(inside[lead, :, None], values[rows - part.start], np.nan)
             if lead == 0:
-                self.innovations.append(_innovations(predicted.numpy(), observed))
+                self.innovations.append(self._gaussian_innovations(predicted, observed))
             observed = scaling.restore(torch.from_numpy(observed)).numpy()
             self._add(lead, origins, in_order(scaling.restore(predicted)), forecasts, observed)
+
+    def _gaussian_innovations(self, predicted: Tensor, observed: Array) -> Array:
+        """Without those of spikes and of censored variables, which are not meant to be so."""
+        record, mean = self.record, predicted.mean(1)
+        if record.scaling is not None and record.scaling.period is not None:
+            observed = (mean + record.scaling.wrap(torch.from_numpy(observed) - mean)).numpy()
+        ratios = _innovations(predicted.numpy(), observed)
+        if record.censoring is not None:
+            ratios[:, record.censoring.any(0)] = np.nan
+        return (
+            np.where(np.abs(ratios) > SPIKE_SIZE, np.nan, ratios)
+            if record.law and record.law.spikes
+            else ratios
+        )
 
     @np.errstate(over="ignore", invalid="ignore")
     def _add(
@@ -158,7 +186,11 @@ class Hindcast:
     ) -> None:
         low, high = np.moveaxis(quantiles(ordered, [0.05, 0.95]), -1, 0)
         means = {"surrogate": ordered.mean(-1), **forecasts}
-        scores = {name: (mean - observed) ** 2 for name, mean in means.items()}
+        nearest = partial(
+            _nearest, self.fitted.observed_scaling, observed
+        )  # An angle misses by the short way.
+        scores = {name: (mean - nearest(mean)) ** 2 for name, mean in means.items()}
+        observed = nearest(means["surrogate"])
         scores |= {"crps": crps(ordered, observed), "covered": (low <= observed) & (observed <= high)}
         for name, score in {**scores, "cases": 1}.items():
             self.sums[name][lead] += np.where(np.isnan(observed), 0, score).sum(0)
@@ -205,6 +237,10 @@ class Hindcast:
     def site_rmse(self, name: str) -> Array:
         """(observed,) at the first lead."""
         return np.sqrt(self.sums[name][0] / self.sums["cases"][0])
+
+
+def _nearest(scaling: Scaling, values: Array, others: Array) -> Array:
+    return scaling.nearest(torch.from_numpy(values), torch.from_numpy(others)).numpy()
 
 
 @np.errstate(divide="ignore", invalid="ignore")

@@ -1,13 +1,16 @@
 """A stretch of the record beside its reconstruction, small enough to draw."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from statistics import NormalDist
 
 import numpy as np
+import torch
 import xarray as xr
 
 from surrogate.data.layout import fields_of
 from surrogate.data.observations import Observations, series_rows
+from surrogate.dynamics.scaling import Scaling
 
 SHOWN_ROWS = 300
 GAP_SHARE = 0.3
@@ -19,7 +22,7 @@ def reconstruction_excerpt(
     observations: Observations,
     analysis: Callable[[slice], xr.Dataset],
     training_rows: int,
-    logarithmic: np.ndarray,
+    scaling: Scaling,
 ) -> dict[str, xr.Dataset]:
     """By the name of each state variable that is observed: ``observed``, ``mean``, ``spread``, ``low``, ``high``.
 
@@ -29,21 +32,26 @@ def reconstruction_excerpt(
         observations: The run's own record.
         analysis: Gives the smoother's ``mean`` and ``spread`` at a range of its rows.
         training_rows: How many of its first rows were trained on.
-        logarithmic: (observed,) true where the model is Gaussian in the logarithm.
+        scaling: Of the observations. Angles are shown within half a turn of their mean.
     """
     layout, rows = observations.layout, _shown_rows(observations)
     observed = fields_of(layout.label(observations.values[rows], time=observations.times[rows]))
     means, spreads = (fields_of(array) for array in analysis(rows)[["mean", "spread"]].values())
     excerpt = {}
-    for (name, values), log in zip(observed.items(), logarithmic[:: layout.sites], strict=True):
+    for i, (name, values) in enumerate(observed.items()):
+        own = scaling.each(itemgetter([i * layout.sites]))
         if name not in means or means[name].shape != values.shape:
             continue
-        mean, spread = means[name].values, spreads[name].values
+        seen, mean = (
+            own.nearest(torch.tensor(array.values), own.offset).numpy() for array in (values, means[name])
+        )
+        spread, shift = spreads[name].values, own.shift_of(0)
         low, high = mean - BAND * spread, mean + BAND * spread
-        if log:
-            variance = np.log1p((spread / mean) ** 2)
-            low, high = (mean * np.exp(side * variance**0.5 - variance / 2) for side in (-BAND, BAND))
-        parts = {"observed": values.values, "mean": mean, "spread": spread, "low": low, "high": high}
+        if own.has_log:
+            variance = np.log1p((spread / (mean + shift)) ** 2)
+            ends = ((mean + shift) * np.exp(side * variance**0.5 - variance / 2) for side in (-BAND, BAND))
+            low, high = ((end - shift).clip(min=0) for end in ends)
+        parts = {"observed": seen, "mean": mean, "spread": spread, "low": low, "high": high}
         excerpt[name] = xr.Dataset(
             {key: values.copy(data=part) for key, part in parts.items()},
             {"held_out": ("time", np.arange(rows.start, rows.stop) >= training_rows)},

@@ -11,6 +11,7 @@ from surrogate.assimilation.filters.ensemble import EnsembleCycle
 from surrogate.assimilation.filters.letkf import LocalCycle
 from surrogate.assimilation.filters.mixture import Misfits, linear_operator
 from surrogate.assimilation.kalman import KalmanStep
+from surrogate.errors import InputError
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.linalg import diagonal, eye, normal, split_mean
 from surrogate.statespace.model import StateSpaceModel
@@ -72,7 +73,8 @@ class MomentSmoother(Expectation):
 
     def prepare(self, model: StateSpaceModel) -> None:
         super().prepare(model)
-        self.Q, R = model.model_error.dense(), model.obs_error.dense()
+        self.Q, R = model.model_error.dense(), model.obs_error.entries()
+        R = R if model.obs_error.is_matrix else R.diag_embed()
         n, p = self.Q.shape[-1], R.shape[-1]
         joint = pad(self.Q, (0, p, 0, p)) + pad(R, (n, 0, n, 0))
         first, last = (0 if model.model_error.learned else n), (n + p if model.obs_error.learned else n)
@@ -124,7 +126,7 @@ class LocalSmoother(Expectation):
         assert isinstance(cycle, LocalCycle)
         step, found = cycle.step, {}
         for name, error in self.errors.items():
-            variances, of_state = error.variances(), name == "model_error"
+            variances, of_state = error.entries(), name == "model_error"
             signs = normal((len(row.values), PROBES, variances.shape[-1]), variances, generator).sign()
             seen = step.operator.project(signs) if of_state else signs
             weighted = step.apply_gain(torch.cat([step.innovation, seen], -2))[1]
@@ -154,6 +156,11 @@ class ImportanceSampling(Expectation):
 
     def push(self, cycle: Cycle, row: Row, generator: torch.Generator) -> None:
         assert isinstance(cycle, EnsembleCycle)
+        if row.law is not None:
+            raise InputError(
+                "expectation=importance takes every observation error as N(0, R), and these are not. Use "
+                "expectation=smoother."
+            )
         model, found = self.model, {}
         if self.operator is not None:
             cross = row.gap**0.5 * self.operator.project(self.Q)

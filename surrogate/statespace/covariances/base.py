@@ -32,6 +32,12 @@ class Precision:
         root = torch.linalg.solve_triangular(factor.mT, identity, upper=True) * mask
         return cls(root, 2 * diagonal(factor).log().sum(-1))
 
+    @classmethod
+    def of_variances(cls, variances: Tensor, mask: Tensor) -> "Precision":
+        """From the (..., 1, size) variances of independent errors."""
+        variances = torch.where(mask, variances, 1)
+        return cls(variances.rsqrt() * mask, variances.log().sum((-2, -1)))
+
     def whiten(self, rows: Tensor) -> Tensor:
         """Give unit covariance to (..., row, size) errors."""
         return rows * self.root if self.root.shape[-2] == 1 else rows @ self.root
@@ -162,8 +168,7 @@ class Diagonal(Covariance):
         return rows * self.variances().unsqueeze(-2)
 
     def precision(self, mask: Tensor) -> Precision:
-        variances = torch.where(mask, self.variances().unsqueeze(-2), 1)
-        return Precision(variances.rsqrt() * mask, variances.log().sum((-2, -1)))
+        return Precision.of_variances(self.variances().unsqueeze(-2), mask)
 
     def scatter(self, errors: Tensor) -> Tensor:
         return errors.square().sum(-2)

@@ -10,6 +10,7 @@ from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
 from surrogate.statespace.covariances.banded import Banded, band
 from surrogate.statespace.covariances.base import Covariance, Diagonal, Full, variance_floor
+from surrogate.statespace.covariances.stated import Stated
 from surrogate.statespace.covariances.stationary import Stationary
 
 Structure = (
@@ -20,11 +21,14 @@ Structure = (
 MAX_FULL_SIZE = 2000
 
 
-def structured(structure: Structure, variances: Tensor, scale: Tensor, grid: Grid | None) -> Covariance:
+def structured(
+    structure: Structure, variances: Tensor, scale: Tensor, grid: Grid | None, stated: Tensor | None = None
+) -> Covariance:
     """A covariance of this structure, as near to the standardized ``variances`` as it allows.
 
     ``scalar`` is one variance in the user's units, ``field`` one for each field on a grid. ``banded`` lets
     next neighbours covary, and ``banded:2`` those up to two apart. ``smooth`` is correlated in space.
+    Independent errors may have ``stated`` variances besides.
     """
     size = len(variances)
     kind, _, width = structure.partition(":")
@@ -41,7 +45,7 @@ def structured(structure: Structure, variances: Tensor, scale: Tensor, grid: Gri
             return Full(variances.diag_embed())
         return Banded(variances.clamp(min=variance_floor(variances.dtype)), band(size, int(width or 1), grid))
     per_group = {"scalar": size, "field": grid.sites if grid else 1, "diagonal": 1}[structure]
-    level = (variances * scale**2).view(-1, per_group).mean(-1).repeat_interleave(per_group)
-    return Diagonal(
-        level / scale**2 * (variances > 0), torch.arange(size, device=variances.device) // per_group
-    )
+    counts = per_group if stated is None else (variances > 0).view(-1, per_group).sum(-1).clamp(min=1)
+    level = ((variances * scale**2).view(-1, per_group).sum(-1) / counts).repeat_interleave(per_group)
+    own, groups = level / scale**2 * (variances > 0), torch.arange(size, device=variances.device) // per_group
+    return Diagonal(own, groups) if stated is None else Stated(own, stated, groups)

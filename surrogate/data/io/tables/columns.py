@@ -65,6 +65,11 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[RawSeri
         clock = named(options.time, "time")
     if table.names is None and clock:
         notes.append(f"There is no header: the columns are called {listed(columns)}.")
+    for column in (column for column in clock if column.censoring.any()):
+        row = int(np.flatnonzero(column.censoring)[0])
+        raise InputError(
+            f"{origin.at(row)}: {column.cells[row]!r} in column {column.name} is no time. Correct it."
+        )
     times = None
     if clock:
         timed = _timed_rows(clock, list(columns.values()), origin)
@@ -101,7 +106,8 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[RawSeri
             "See to data.variables, data.time and data.inputs."
         )
     values = np.column_stack([wide[name].checked(origin) for name in variables])
-    forcings = {name: wide[name].checked(origin) for name in inputs}
+    censoring = np.column_stack([wide[name].censoring for name in variables])
+    forcings = {name: wide[name].exact(origin) for name in inputs}
     units = {name: wide[name].units or table.units.get(name, "") for name in variables + inputs}
     layout = _layout(variables, units, options, source)
     return [
@@ -115,6 +121,7 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[RawSeri
             str(label),
             unnamed=table.names is None and not labels,
             zone=times.zone if times else "",
+            censoring=censoring[rows] if censoring[rows].any() else None,
         )
         for label, rows in pd.Series(groups).groupby(groups, sort=False).indices.items()
     ]

@@ -168,11 +168,14 @@ def pivot(
     columns = []
     for column in measured:
         wide = np.full((len(names), len(first)), np.nan)
-        wide[which, rows] = column.checked(origin)
-        for name, numbers in zip(names, wide, strict=True):
+        censoring = np.zeros(wide.shape, np.int8)
+        wide[which, rows], censoring[which, rows] = column.checked(origin), column.censoring
+        for name, numbers, sides in zip(names, wide, censoring, strict=True):
             title = name if len(measured) == 1 else f"{column.name}[{name}]"
             unparsed = np.zeros(len(first), dtype=bool)
-            columns.append(Column(title, numbers, numbers, unparsed, units=units.get(name, column.units)))
+            columns.append(
+                Column(title, numbers, numbers, unparsed, units=units.get(name, column.units), sides=sides)
+            )
     return columns, replace(times, values=times.values[first]), groups[first], origin.take(first)
 
 

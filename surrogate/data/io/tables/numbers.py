@@ -20,6 +20,8 @@ NUMBER = re.compile(
     r"[-+−–]?((\d{1,3}([,.'’ \xa0\u202f]\d{3})+|\d+)([.,]\d*)?|[.,]\d+)([ed][-+−]?\d+)?|[-+]?inf(inity)?",
     re.I,
 )
+LIMIT = re.compile(r"\s*(?:(?P<below><=?|≤)|>=?|≥)\s*(?P<number>.+)")
+"""A censored reading, such as ``<0.12``."""
 _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
@@ -42,6 +44,12 @@ class Column:
     units: str = ""
     zone: str = ""
     """Of dates that are in UTC."""
+    sides: NDArray[np.int8] | None = None
+    """-1 where the value lies below the number, +1 above it. None if nowhere."""
+
+    @property
+    def censoring(self) -> NDArray[np.int8]:
+        return np.zeros(len(self.numbers), np.int8) if self.sides is None else self.sides
 
     @property
     def empty(self) -> NDArray[np.bool_]:
@@ -51,16 +59,26 @@ class Column:
     def is_text(self) -> bool:
         """Whether this is a column of words, and not of numbers with a few words among them."""
         numbers = self.numbers[~np.isnan(self.numbers)]
-        if self.unparsed.sum() <= len(numbers) or re.match(r"[<>]\s*\d", str(self.cells[self.unparsed][0])):
+        if self.unparsed.sum() <= len(numbers):
             return False
         return len(np.unique(numbers)) < 3 or len(set(map(str, self.cells[self.unparsed]))) > 3
 
     def keep(self, rows: NDArray[np.bool_]) -> None:
         self.cells, self.numbers, self.unparsed = self.cells[rows], self.numbers[rows], self.unparsed[rows]
+        self.sides = None if self.sides is None else self.sides[rows]
         self.ambiguous_row = self.ambiguous_row and int(rows[: self.ambiguous_row].sum())
 
     def labels(self) -> NDArray[Any]:
         return np.array([f"{c:.15g}" if isinstance(c, float) else str(c).strip() for c in self.cells], object)
+
+    def exact(self, origin: Origin) -> NDArray[np.float64]:
+        """The ``checked`` numbers of an input, which cannot be censored."""
+        for row in np.flatnonzero(self.censoring)[:1]:
+            raise InputError(
+                f"{origin.at(row)}: the input {self.name} is only known to lie beyond a limit. Give a number, "
+                "or take it out of data.inputs."
+            )
+        return self.checked(origin)
 
     def checked(self, origin: Origin) -> NDArray[np.float64]:
         """The numbers, provided that there is nothing else in the column."""
@@ -117,8 +135,14 @@ def plain_floats(cells: NDArray[Any]) -> NDArray[Any]:
 def _number_texts(cells: NDArray[Any]) -> dict[int, str]:
     if cells.dtype.kind != "O":
         return {}
-    stripped = ((row, cell.strip()) for row, cell in enumerate(cells) if isinstance(cell, str))
+    stripped = (
+        (row, _without_limit(cell).strip()) for row, cell in enumerate(cells) if isinstance(cell, str)
+    )
     return {row: text.translate(_TIDY) for row, text in stripped if NUMBER.fullmatch(text)}
+
+
+def _without_limit(cell: str) -> str:
+    return found["number"] if (found := LIMIT.match(cell)) else cell
 
 
 def _decimal_mark(texts: list[str]) -> str | None:
@@ -138,16 +162,19 @@ def _parse(name: str, cells: NDArray[Any], texts: dict[int, str], mark: str, wor
     if cells.dtype.kind in "biuf":
         return Column(name, cells, cells.astype(float), np.zeros(len(cells), dtype=bool))
     numbers, unparsed = np.full(len(cells), np.nan), ~pd.isna(cells)
+    sides = np.zeros(len(cells), np.int8)
     for row in np.flatnonzero(unparsed).tolist() if cells.dtype.kind == "O" else []:
         cell = cells[row]
         if isinstance(cell, str) and cell.strip().lower() in words:
             unparsed[row] = False
         elif row in texts or not isinstance(cell, str | np.datetime64 | np.timedelta64):
             if row in texts:
+                if limit := LIMIT.match(cell):
+                    sides[row] = -1 if limit["below"] else 1
                 grouped = _GROUPED[mark].fullmatch(texts[row])
                 cell = texts[row].replace(_OTHER[mark], "" if grouped else "?").replace(mark, ".")
             try:
                 numbers[row], unparsed[row] = float(cell), False
             except (TypeError, ValueError):
                 continue
-    return Column(name, cells, numbers, unparsed)
+    return Column(name, cells, numbers, unparsed, sides=sides if sides.any() else None)

@@ -47,10 +47,11 @@ def stack_pairs(
     )
     labels = np.repeat(np.array([column.name for _, column in pairs], dtype=object), rows)
     values = np.concatenate([column.checked(origin) for _, column in pairs])
+    sides = np.concatenate([column.censoring for _, column in pairs])
     long = [
         Column(names[0], cells, numbers, unparsed, units=columns[0].units, zone=columns[0].zone),
         Column("variable", labels, np.full(len(labels), np.nan), np.ones(len(labels), dtype=bool)),
-        Column("value", values, values, np.zeros(len(labels), dtype=bool)),
+        Column("value", values, values, np.zeros(len(labels), dtype=bool), sides=sides),
     ]
     return long, origin.take(np.tile(np.arange(rows), len(pairs)))
 
