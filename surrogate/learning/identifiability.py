@@ -50,6 +50,10 @@ class Profile:
         inside, density = grid[fall <= fall.min() + PLAUSIBLE], np.exp(fall.min() - fall)
         return cls(float(inside[0]), float(inside[-1]), float(grid @ density / density.sum()))
 
+    def diluted(self, share: float) -> "Profile":
+        """That of a larger variance, of which this one is a ``share``."""
+        return Profile(*(1 + share * (value - 1) for value in (self.low, self.high, self.mean)))
+
     @property
     def determined(self) -> bool:
         """Whether the standard deviation is known within a factor of two."""
@@ -155,10 +159,12 @@ def _profiles(
         Profile.of(errors[i], min(score[i], 0), room[groups == group].mean() / unit[i])
         for group, i in enumerate(of_r)
     ]
-    profiles = {variable: found[group] for variable, group in enumerate(groups)}
+    # Of correlated errors, the parameter is only the part that those of the variables before leave over.
+    shares = (unit[of_r][groups] / np.array(obs_error.variances().tolist())).clip(max=1)
+    profiles = {i: found[group].diluted(float(shares[i])) for i, group in enumerate(groups)}
     if (stated := problem.model.blueprint.stated_part) is not None:
         profiles = {variable: profile for variable, profile in profiles.items() if not stated[variable]}
-    if all(profile.determined for profile in found):
+    if all(profile.determined for profile in profiles.values()):
         return profiles, None
     change, of_q = np.zeros(len(unit)), slice(len(Coordinates(space.model_error)))
     change[of_r] = [0 if profile.determined else profile.mean - 1 for profile in found]

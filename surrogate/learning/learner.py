@@ -87,6 +87,10 @@ class Learner(nn.Module, ABC):
         """The (weight, weight) posterior covariance, where the method knows it."""
         return None
 
+    def omission_covariance(self) -> Tensor | None:
+        """What terms that were left out add to that in the coefficients' errors. Forecasts do not feel it."""
+        return None
+
     def results(self) -> dict[str, Any]:
         """What the method adds to ``metrics.json``."""
         return {}

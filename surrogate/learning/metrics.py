@@ -43,7 +43,10 @@ def metrics_of(problem: Problem, learner: Learner, posterior: Posterior | None) 
         mean, spread = model.state_scaling.restore_moments(*start)
         metrics["initial"] = {"mean": mean.tolist(), "spread": spread.tolist()}
     units = model.state_layout.fields, model.state_scaling, model.interval
-    if equations := learned_equations(model.dynamics, *units, covariance):
+    omitted, uncertainty = learner.omission_covariance(), model.blueprint.uncertainty
+    if omitted is not None and uncertainty is not None:
+        omitted = omitted * uncertainty.variance_factor
+    if equations := learned_equations(model.dynamics, *units, covariance, omitted):
         metrics["equations"] = {left: [asdict(term) for term in terms] for left, terms in equations.items()}
     if posterior is not None:
         metrics |= likelihood_metrics(

@@ -41,16 +41,24 @@ def slopes_of(dynamics: Dynamics, values: Tensor) -> Tensor:
 
 
 def learned_equations(
-    flow: Dynamics, fields: tuple[str, ...], scaling: Scaling, interval: float, covariance: Tensor | None
+    flow: Dynamics,
+    fields: tuple[str, ...],
+    scaling: Scaling,
+    interval: float,
+    covariance: Tensor | None,
+    omitted: Tensor | None = None,
 ) -> dict[str, list[Term]]:
     """The family's terms with their error bars, by left-hand side. Empty where it has no such form.
 
-    ``covariance`` is the (weight, weight) posterior covariance, if there is one.
+    ``covariance`` is the (weight, weight) posterior covariance, if there is one. ``omitted`` adds to it in the
+    error bars, and not in judging which terms are worth showing.
     """
     found = flow.terms(fields, scaling, interval)
     if covariance is not None and found.constraints is not None and len(found.constraints):
         covariance = _given(covariance, slopes_of(flow, found.constraints))
-    return {left: _terms(flow, found.terms, own, covariance) for left, own in found.coefficients.items()}
+    return {
+        left: _terms(flow, found.terms, own, covariance, omitted) for left, own in found.coefficients.items()
+    }
 
 
 def _given(covariance: Tensor, slopes: Tensor) -> Tensor:
@@ -59,7 +67,9 @@ def _given(covariance: Tensor, slopes: Tensor) -> Tensor:
     return covariance - cross.T @ torch.linalg.pinv(cross @ slopes.T, hermitian=True) @ cross
 
 
-def _terms(flow: Dynamics, monomials: list[str], values: Tensor, covariance: Tensor | None) -> list[Term]:
+def _terms(
+    flow: Dynamics, monomials: list[str], values: Tensor, covariance: Tensor | None, omitted: Tensor | None
+) -> list[Term]:
     present = values.nonzero()[:, 0].tolist()
     if covariance is None or not present:
         return [Term(monomials[i], values[i].item(), None) for i in present]
@@ -71,6 +81,8 @@ def _terms(flow: Dynamics, monomials: list[str], values: Tensor, covariance: Ten
     scores, correlation = (found / errors)[faint], (spread / errors / errors[:, None])[faint][:, faint]
     together = scores @ torch.linalg.pinv(correlation, rtol=1e-10, hermitian=True) @ scores
     faint &= together < (len(scores) ** 0.5 + SIGNIFICANT) ** 2
+    if omitted is not None:
+        errors = (errors**2 + ((slopes @ omitted) * slopes).sum(-1).clamp(min=0)).sqrt()
     columns = present, found.tolist(), errors.tolist(), faint.tolist()
     return [
         Term(monomials[i], value, error if error > 1e-140 else None, not hidden)

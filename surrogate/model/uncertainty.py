@@ -1,7 +1,7 @@
 """How the uncertainty of the weights, of Q and of R carries over to the states.
 
 Weights are perturbed to first order only. A network's are redundant, so that plain draws from the Laplace
-approximation leave the curved valley in which the likelihood is high (Immer, Korzepa and Bauer 2021).
+approximation leave the curved valley in which the likelihood is high.
 """
 
 import copy

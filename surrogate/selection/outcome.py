@@ -19,6 +19,7 @@ from surrogate.model.settings import Part
 from surrogate.selection.candidates import MAX_BLOWN_UP, Candidate, choose, standing
 from surrogate.selection.columns import Columns
 from surrogate.selection.estimator import Estimator
+from surrogate.selection.omissions import omission_covariance
 from surrogate.statespace.covariances.base import Covariance
 
 INDISTINCT = 2.0
@@ -33,19 +34,23 @@ class Chosen(Learner):
     stationary = True
 
     def __init__(
-        self, problem: Problem, progress: Progress, covariance: Array, results: dict[str, Any]
+        self, problem: Problem, progress: Progress, covariance: Array, omitted: Array, results: dict[str, Any]
     ) -> None:
         model = problem.model
         super().__init__(
             model.space, model.estep(problem.training), problem.settings.seed, progress.iteration
         )
         self.progress, self._covariance, self._results = progress, covariance, results
+        self._omitted = omitted
 
     def iterate(self) -> dict[str, float]:
         return self.progress.history[-1]
 
     def weight_covariance(self) -> Tensor | None:
         return torch.from_numpy(self._covariance) if len(self._covariance) else None
+
+    def omission_covariance(self) -> Tensor | None:
+        return torch.from_numpy(self._omitted)
 
     def results(self) -> dict[str, Any]:
         return self._results
@@ -58,7 +63,10 @@ def adopt(
     best = choose(candidates)
     with np.errstate(all="ignore"):
         newton = estimator.newton(best)
-        covariance = weight_covariance(newton)
+        covariances = (
+            weight_covariance(newton),
+            omission_covariance(estimator, best, first.settings.dynamics["degree"]),
+        )
     complete, mapping = _with_dependents(best, columns)
     dependent = {"structure": "full"} if columns.dependent else {}
     problem = first.varied(
@@ -88,7 +96,8 @@ def adopt(
         "kept_linear": best.law.is_linear,
         "notes": _column_notes(columns, model.state_layout.names) + _choice_notes(problem, candidates, best),
     }
-    return problem, Chosen(problem, progress, mapping @ covariance @ mapping.T, results)
+    covariance, omitted = (mapping @ matrix @ mapping.T for matrix in covariances)
+    return problem, Chosen(problem, progress, covariance, omitted, results)
 
 
 def _with_dependents(best: Candidate, columns: Columns) -> tuple[Candidate, Array]:

@@ -129,3 +129,49 @@ def test_an_observation_error_that_collapses_is_flagged_and_the_bands_stay_open(
 def test_an_observation_error_that_was_given_is_not_tested():
     metrics = fit_linear(autoregression(80, 0.7, 0.4, 1)[1], obs_error={"std": 0.4}).metrics
     assert list(metrics["obs_errors"].values()) == [{"std": pytest.approx(0.4), "determined": None}]
+
+
+def test_a_coefficients_error_allows_for_the_terms_that_were_dropped():
+    """With exact readings of a map, each equation is a regression, with and without those terms."""
+    rng, states = np.random.default_rng(3), np.zeros((60, 2))
+    for k in range(1, len(states)):
+        states[k] = np.array([[0.5, 0.1], [0.9, 0.4]]) @ states[k - 1] + rng.normal(size=2)
+    model = surrogate.fit(
+        states,
+        dynamics={"name": "library", "degree": 1, "functions": [], "bumps": False, "integrator": "euler"},
+        model_error={"std": 1.0},
+        obs_error={"std": 1e-3},
+        data={"holdout": 0},
+        out=False,
+        quiet=True,
+    )
+    design, columns = np.column_stack([np.ones(59), states[:-1]]), ["1", "x0", "x1"]
+    full, variances = (
+        np.linalg.lstsq(design, np.diff(states, axis=0))[0],
+        np.linalg.inv(design.T @ design).diagonal(),
+    )
+    assert 0 < len(model.terms) < 6
+    for variable, term, coefficient, error in model.terms.itertuples(index=False):
+        i, j = columns.index(term), int(variable[1])
+        assert error == pytest.approx(np.sqrt(variances[i] + (coefficient - full[i, j]) ** 2), rel=0.01)
+
+
+@pytest.mark.parametrize("dynamics", ["auto", "dense"])
+def test_a_weekly_variable_among_daily_ones_has_honest_bands(dynamics):
+    held = []
+    for seed in range(3):
+        rng, states = np.random.default_rng(seed), np.zeros((300, 2))
+        for k in range(1, len(states)):
+            states[k] = np.array([[0.9, 0.2], [-0.2, 0.9]]) @ states[k - 1] + 0.25 * rng.normal(size=2)
+        values = states + 0.1 * rng.normal(size=states.shape)
+        values[np.arange(len(states)) % 7 > 0, 1] = np.nan
+        analysis = surrogate.fit(values, dynamics=dynamics, out=False, quiet=True).analysis
+        held.append(abs(analysis["mean"].values - states) < 1.645 * analysis["spread"].values)
+    assert (np.mean(held, (0, 1)) > 0.8).all()
+
+
+def test_the_error_of_a_total_is_as_well_determined_as_those_of_its_parts():
+    parts = np.column_stack([autoregression(300, 0.95, 2.0, seed)[1] for seed in (0, 1)])
+    metrics = surrogate.fit(np.column_stack([parts, parts.sum(1)]), out=False, quiet=True).metrics
+    assert [error["determined"] for error in metrics["obs_errors"].values()] == [True] * 3
+    assert not any("observation error" in note for note in metrics["notes"])

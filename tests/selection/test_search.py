@@ -52,7 +52,7 @@ def test_it_finds_the_seven_terms_of_lorenz_63(lorenz_model):
     found = terms(lorenz_model)
     assert set(found) == {(name, term) for name in truth for term in truth[name]}
     for (name, term), row in found.items():
-        assert abs(row.coefficient - truth[name][term]) < 4 * row.error < 0.1 * abs(row.coefficient)
+        assert abs(row.coefficient - truth[name][term]) < 3 * row.error < 0.15 * abs(row.coefficient)
 
 
 def test_the_candidates_are_listed_best_first(lorenz_model):
