@@ -26,6 +26,8 @@ class Candidate:
     obs_error: Array
     perfect: bool = False
     """Whether Q is held near zero."""
+    relative: float = 0.0
+    """Above zero, the variance of each reading's error follows its square plus this share of the mean square."""
     precisions: dict[str, float] | None = None
     """Of the groups of terms that are shrunk by the evidence. None where terms are selected instead."""
     rows: int = 0
@@ -61,7 +63,10 @@ class Candidate:
         kinds = ", ".join(dict.fromkeys(f.kind for f in law.factors if f.kind != "power"))
         family = f"{self.family}, {terms}" if self.is_shrunk else terms + f" with {kinds}" * bool(kinds)
         steps = law.integrator + f" × {law.substeps}" * (law.substeps > 1)
-        return f"{family}; {steps}; Q {'near zero' if self.perfect else self.structure}"
+        return (
+            f"{family}; {steps}; Q {'near zero' if self.perfect else self.structure}"
+            + "; relative errors" * bool(self.relative)
+        )
 
     def with_terms(self, family: str, values: dict[Term, float]) -> "Candidate":
         """A start from this one's errors, for other terms with these coefficients."""

@@ -124,8 +124,13 @@ class Dictionary:
             return 0.0
         if degree == len(factors):
             alike = math.comb(count + degree - 1, degree) if degree > 1 else 0
-            return math.log(alike * len(self.equations)) + (degree - 2) * math.log(2) if alike else 0.0
-        return math.log(4 * len(KINDS) * count ** len(factors) * len(self.equations))
+            return math.log(alike) + (degree - 2) * math.log(2) if alike else 0.0
+        return math.log(4 * len(KINDS) * count ** len(factors))
+
+    def term_cost(self, term: Term) -> float:
+        """For its coefficient, and for the choice of its equation. A variable's own decay has no such choice."""
+        decay = term.is_linear and bool(term.factors) and term.factors[0].variable == term.equation
+        return self.parameter_cost + (0 if decay else math.log(len(self.equations)))
 
     def cost(self, law: Law) -> float:
         """A product that stands in several equations is picked once."""
@@ -133,9 +138,10 @@ class Dictionary:
             self.choice_cost(factors) for factors in dict.fromkeys(term.factors for term in law.terms)
         )
         return (
-            (len(law.terms) + len(law.inner)) * self.parameter_cost
+            sum(map(self.term_cost, law.terms))
+            + len(law.inner) * self.parameter_cost
             + choices
-            + NONLINEARITY_COST * (choices > 0)
+            + NONLINEARITY_COST * (not law.is_linear)
         )
 
     def added_costs(self, terms: list[Term], beside: Sequence[Term]) -> list[float]:
@@ -149,7 +155,8 @@ class Dictionary:
             itself = term in beside
             inner = sum(f.learns_rate + f.learns_shift for f in set(term.factors) if factors[f] == itself)
             costs.append(
-                (1 + inner) * self.parameter_cost
+                self.term_cost(term)
+                + inner * self.parameter_cost
                 + (products[term.factors] == itself) * self.choice_cost(term.factors)
             )
         return costs

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from surrogate.assimilation.compiled.graph import Graph
@@ -20,6 +21,7 @@ from surrogate.learning.compiled.newton import Newton, Prior
 from surrogate.selection.candidates import Candidate
 from surrogate.selection.dictionary import NONLINEARITY_COST, Dictionary
 from surrogate.statespace.covariances.base import Covariance
+from surrogate.statespace.readings import FACTOR, ErrorLaw
 
 WEAK_PRECISION, FIRST_PRECISION, INNER_PRECISION = 1e-8, 100.0, 1.0
 """Of the prior on selected coefficients, on shrunk ones at first, and on inner log-rates and shifts."""
@@ -60,16 +62,25 @@ class Estimator:
 
     def graph(self, law: Law) -> Graph:
         if law not in self._graphs:
-            self._graphs[law] = trace_step(
-                SumOfTerms(self.frame, law), self.frame.size, self.frame.inputs, check=False
-            )
+            self._graphs[law] = trace_step(SumOfTerms(self.frame, law), self.frame.size, self.frame.inputs)
         return self._graphs[law]
 
     def filtered(self, candidate: Candidate) -> FilterPass:
         if (name := candidate.structure) not in self._graphs:
             self._graphs[name] = trace_covariance(copy.deepcopy(self.errors[name]))
         graphs = {"step": self.graph(candidate.law), "model_error": self._graphs[name]}
-        return replace(self.base, forced=max(self.dictionary.equations) + 1, **graphs)(candidate.parameters)  # type: ignore[arg-type]
+        base = self._with_relative_errors(candidate.relative) if candidate.relative else self.base
+        return replace(base, forced=max(self.dictionary.equations) + 1, **graphs)(candidate.parameters)  # type: ignore[arg-type]
+
+    def _with_relative_errors(self, floor: float) -> Likelihood:
+        """R is then the mean variance. To first order it is the likelihood of constant errors in asinh(reading)."""
+        rows, count = self.base.rows, self.base.rows.values.shape[1]
+        squares = (rows.values + self.dictionary.offsets[:count] / self.dictionary.scales[:count]) ** 2
+        usual = np.nansum(squares, 0) / np.isfinite(squares).sum(0).clip(min=1) + 1e-300
+        details = np.zeros((*squares.shape, 3))
+        details[..., FACTOR] = (np.nan_to_num(squares / usual) + floor) / (1 + floor)
+        plain = ErrorLaw(*torch.zeros(2, count, dtype=torch.float64, device="cpu"))
+        return replace(self.base, rows=rows._replace(details=details), law=plain)
 
     def variances(self, candidate: Candidate) -> int:
         """How many of the first parameters of its Q are log-variances."""
@@ -116,7 +127,7 @@ class Estimator:
         """What its score loses for its parameters, besides the prior of those that are shrunk."""
         law, unit, variances = candidate.law, self.dictionary.parameter_cost, self.variances(candidate)
         noise = 0 if candidate.perfect else variances + (len(candidate.model_error) - variances) * unit
-        noise += MAP_COST * (law.integrator == "euler")
+        noise += MAP_COST * (law.integrator == "euler") + 2 * unit * bool(candidate.relative)
         if not candidate.is_shrunk:
             return self.dictionary.cost(law) + noise
         unshrunk = sum(group_of(term) is None for term in law.terms)

@@ -191,6 +191,11 @@ def _choice_notes(problem: Problem, candidates: list[Candidate], best: Candidate
             + ("as do those of every other candidate" if worst else "but no stable one fits nearly as well")
             + ". Trust short forecasts only."
         )
+    if best.relative:
+        notes.append(
+            "The observation errors grow with the readings. The equations were fitted accordingly, but R is their "
+            "mean, so bands are too wide for small values and too narrow for large. For positive ones, try data.log=true."
+        )
     if best.ending != "converged":
         notes.append("The fit of the chosen candidate ended short of its optimum.")
     if rival := _rival(candidates, best):
@@ -216,7 +221,7 @@ def _rival(candidates: list[Candidate], best: Candidate) -> Candidate | None:
     """
 
     def setting(candidate: Candidate) -> tuple[Any, ...]:
-        return candidate.rows, candidate.structure, candidate.perfect
+        return candidate.rows, candidate.structure, candidate.perfect, candidate.relative
 
     selected = [c for c in candidates if not (c.is_shrunk or best.is_shrunk) and c.blown_up <= MAX_BLOWN_UP]
     own, selected = _forms(best).keys(), sorted(selected, key=lambda candidate: candidate.score)

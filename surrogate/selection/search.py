@@ -19,7 +19,7 @@ from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.fitting import Fitter
 from surrogate.learning.learner import Progress
 from surrogate.model.problem import Problem
-from surrogate.model.settings import Settings
+from surrogate.model.settings import ObsErrorSettings, Settings
 from surrogate.runs.run import Fit
 from surrogate.selection.candidates import LINEAR, Candidate, choose
 from surrogate.selection.columns import Columns, examine
@@ -223,6 +223,8 @@ def _scope(problem: Problem) -> Scope:
         else ("rk4",),
         substeps=options["substeps"] is None,
         perfect=_is_open(problem),
+        relative=problem.requested.obs_error == ObsErrorSettings()
+        and not (problem.training.law or problem.model.observed_scaling.has_log),
     )
 
 

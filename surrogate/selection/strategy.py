@@ -2,6 +2,8 @@
 
     linear → all quadratics → all cubics → selected terms → smooth → selected terms again → Q near zero
 
+All of that is done again if the result fits better with errors in proportion to the readings.
+
 A stage is a generator. It yields a round of starts with the score to beat, and is sent them back fitted.
 """
 
@@ -26,6 +28,8 @@ MAX_SUBSTEPS, MAX_ROUNDS, MAX_LARGE_ROUNDS = 16, 9, 3
 FEW_VARIABLES, FEW_VALUES = 6, 1000
 NEAR = 2.5
 """Sets of terms that should score within this of the best are fitted, to tell whether the data can choose."""
+FLOORS = (1e-2, 1e-4)
+"""Those of ``Candidate.relative`` that are tried."""
 FRESH_MODEL_ERROR, FRESH_OBS_ERROR = -9.0, -2.5
 """A richer family starts from at least this log-variance of Q, and this much of the first guess of R."""
 
@@ -53,6 +57,7 @@ class Scope:
     integrators: tuple[Integrator, ...]
     substeps: bool
     perfect: bool
+    relative: bool
 
 
 @dataclass
@@ -66,7 +71,7 @@ class Strategy:
     first: Candidate
     scope: Scope
     parallel: Callable[..., Iterable[Any]] = map
-    _tried: set[tuple[Law, str, bool]] = field(default_factory=set)
+    _tried: set[tuple[Law, str, bool, float]] = field(default_factory=set)
 
     @property
     def dictionary(self) -> Dictionary:
@@ -74,7 +79,20 @@ class Strategy:
 
     def run(self) -> Stage:
         """Returns the candidate with the best score."""
-        starts = [self.first.with_law(integrator=name) for name in self.scope.integrators]
+        best = yield from self.laws(self.first)
+        if not self.scope.relative:
+            return best
+        # Errors that grow with the readings pass for model error, or for further terms.
+        fresh = self.refreshed(best)
+        relative = best_of(
+            *(yield Round(self.estimator, [replace(fresh, relative=floor) for floor in FLOORS], best.score))
+        )
+        if relative.score < best.score:
+            return best
+        return best_of(relative, (yield from self.laws(replace(self.first, relative=relative.relative))))
+
+    def laws(self, first: Candidate) -> Stage:
+        starts = [first.with_law(integrator=name) for name in self.scope.integrators]
         linear = yield Round(
             self.estimator, [self.extended(start, LINEAR, self.polynomial(1, True)) for start in starts]
         )
@@ -94,12 +112,15 @@ class Strategy:
         return [factors for d in range(degree + 1) for factors in self.dictionary.monomials(d, centred)]
 
     def extended(self, base: Candidate, family: str, products: list[Product]) -> Candidate:
-        """With these products in every equation, at zero. A variance that has collapsed is given another chance."""
-        start = base.with_terms(family, dict.fromkeys(self.terms(products), 0.0) | base.values)
+        """With these products in every equation, at zero."""
+        return self.refreshed(base.with_terms(family, dict.fromkeys(self.terms(products), 0.0) | base.values))
+
+    def refreshed(self, base: Candidate) -> Candidate:
+        """With another chance for each variance that has collapsed."""
         variances, model_error = self.estimator.variances(base), base.model_error.copy()
         model_error[:variances] = model_error[:variances].clip(min=FRESH_MODEL_ERROR)
         obs_error = np.maximum(base.obs_error, self.first.obs_error + FRESH_OBS_ERROR)
-        return replace(start, model_error=model_error, obs_error=obs_error, perfect=False)
+        return replace(base, model_error=model_error, obs_error=obs_error, perfect=False)
 
     def polynomials(self, linear: list[Candidate]) -> Stage:
         """All terms up to a degree, shrunk by the evidence. A cubic may help where a quadratic did not."""
@@ -271,7 +292,7 @@ class Strategy:
     def _untried(self, proposals: list[Proposal], base: Candidate, count: int) -> list[Candidate]:
         starts: list[Candidate] = []
         for start in (proposal.start for proposal in sorted(proposals, key=lambda proposal: -proposal.score)):
-            key = start.law, start.structure, start.perfect
+            key = start.law, start.structure, start.perfect, start.relative
             if len(starts) < count and key not in self._tried and (base.is_shrunk or start.law != base.law):
                 self._tried.add(key)
                 starts.append(start)

@@ -45,14 +45,14 @@ def parameters_of(model: StateSpaceModel) -> Array:
     return np.concatenate([[], *(_array(part).ravel() for part in parts)])
 
 
-def trace_step(dynamics: Dynamics, size: int, inputs: int, check: bool = True) -> Graph:
+def trace_step(dynamics: Dynamics, size: int, inputs: int) -> Graph:
     """The graph from a state, the inputs at both ends of an interval, and its gap, to the next state."""
 
     def step(point: Tensor) -> Tensor:
         state, ends, gap = point.tensor_split([size, size + 2 * inputs], -1)
         return dynamics(state, ends if inputs else None, gap)
 
-    return trace(step, size + 2 * inputs + 1, learned(dynamics), check)
+    return trace(step, size + 2 * inputs + 1, learned(dynamics), check=not dynamics.is_searched)
 
 
 def weight_jacobian(dynamics: Dynamics, x: Tensor, inputs: Tensor | None, gap: Tensor) -> Tensor:

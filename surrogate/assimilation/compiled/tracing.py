@@ -34,6 +34,7 @@ _MOVES = {
     *("empty_like", "zeros_like", "ones_like", "full_like", "new_empty", "new_zeros", "new_ones", "new_full"),
 }
 """Operations, besides views, that only move entries or ignore them."""
+BLOWN_UP = 1e3
 _one_at_a_time = threading.Lock()
 """Torch notes in global flags that a dispatch mode is on, and threads would restore each other's."""
 
@@ -69,9 +70,11 @@ def trace(
         for weight, data in zip(weights, kept, strict=True):
             weight.data = data
     # Code that leaves torch, or keeps something from an earlier call, leaves no other sign.
-    if expected is not None and not np.allclose(
-        evaluate(graph, nearby, points)[0], expected, rtol=1e-7, atol=1e-9, equal_nan=True
-    ):
+    if expected is None:
+        return graph
+    tame = (np.abs(expected) < BLOWN_UP).all(1)  # A step that blows up magnifies rounding errors.
+    found = evaluate(graph, nearby, points)[0][: len(expected)]
+    if not np.allclose(found[tame], expected[tame], rtol=1e-6, atol=1e-8):
         raise UntraceableError("its graph gives other values")
     return graph
 

@@ -33,8 +33,6 @@ class Library(SumOfTerms):
         law: What a search has chosen, as ``Law.to_plain`` gives it.
     """
 
-    is_searched = True
-
     def __init__(
         self,
         frame: Frame,

@@ -20,6 +20,7 @@ class SumOfTerms(Dynamics):
     The weights are the coefficients, and then the changes of the inner log-rates and shifts from the law's own.
     """
 
+    is_searched = True
     variables: Tensor
     rates: Tensor
     shifts: Tensor
