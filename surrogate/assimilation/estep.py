@@ -138,7 +138,7 @@ class EStep:
 
     def widen(self, model: StateSpaceModel) -> bool:
         """Double the overlap, unless the stride was chosen by hand or a segment would outgrow the memory."""
-        if self.stride is not None or 10 * self.overlap * self._bytes_per_row(model) > SEGMENT_BYTES:
+        if self.stride is not None or 10 * self.overlap * self.bytes_per_row(model) > SEGMENT_BYTES:
             return False
         self.overlap, self.starts, self.worst_seam = 2 * self.overlap, {}, 0.0
         return True
@@ -157,12 +157,12 @@ class EStep:
         self.worst_seam = state.get("worst_seam", 0.0)
 
     def stride_for(self, model: StateSpaceModel) -> int:
-        row_bytes = self._bytes_per_row(model)
+        row_bytes = self.bytes_per_row(model)
         fitting = int(SEGMENT_BYTES / row_bytes) - 2 * self.overlap
         fastest = fastest_stride(len(self.record), model.size, self.overlap, BATCH_BYTES / row_bytes)
         return self.stride or evened(min(fastest, max(fitting, 2 * self.overlap)), self.record, self.overlap)
 
-    def _bytes_per_row(self, model: StateSpaceModel) -> int:
+    def bytes_per_row(self, model: StateSpaceModel) -> int:
         return self.filter.values_kept(model.size) * model.initial_mean.element_size()
 
     def _batches(
@@ -172,7 +172,7 @@ class EStep:
         segments = cut(self.record, self.stride_for(model), self.overlap)
         longest = max(segment.stop - segment.start for segment in segments)
         mine = list(my_share(segments))
-        rounds = math.ceil(len(mine) * longest * self._bytes_per_row(model) / BATCH_BYTES)
+        rounds = math.ceil(len(mine) * longest * self.bytes_per_row(model) / BATCH_BYTES)
         count = max(1, math.ceil(len(mine) / max(rounds, 1)))
         for i in range(0, len(mine), count):
             batch = mine[i : i + count]

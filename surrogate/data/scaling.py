@@ -17,6 +17,8 @@ from surrogate.errors import InputError
 
 @dataclass(frozen=True)
 class Climate:
+    """What the training rows tell of each variable before any model is fitted."""
+
     scaling: Scaling
     roughness: Tensor
     """The mean squared change from one row to the next of each standardized entry: 2 for white noise."""

@@ -13,6 +13,8 @@ Results = dict[str, Any]
 
 @dataclass
 class Assessment:
+    """One part of an evaluation: its numbers, its remarks, and what its figures need."""
+
     results: Results = field(default_factory=dict)
     """The sections of ``evaluation.json``."""
     notes: list[str] = field(default_factory=list)

@@ -27,8 +27,8 @@ def estimate(learner: Learner, rows: int, device: torch.device) -> Needs:
     """What one process adds to its memory at the peak."""
     model, estep = getattr(learner, "augmented", learner.model), learner.estep
     state, members = model.size * model.initial_mean.element_size(), estep.filter.members
-    segment = min(rows, estep.stride_for(model) + 2 * estep.overlap) * estep._bytes_per_row(model)
-    batch = max(segment, min(BATCH_BYTES, 2 * rows * estep._bytes_per_row(model)))
+    segment = min(rows, estep.stride_for(model) + 2 * estep.overlap) * estep.bytes_per_row(model)
+    batch = max(segment, min(BATCH_BYTES, 2 * rows * estep.bytes_per_row(model)))
     # A forecast holds the stages of its integrator, and the hidden values of a network, for every member.
     forecast = 40 * members * state * batch / segment
     resident = min(rows * state, SPILL_BYTES) if device.type == "cpu" else rows * state

@@ -64,7 +64,7 @@ class JointEstimation(Learner):
         spread: Spread = DEFAULT_SPREAD,
         walk: Spread = 0.0,
     ) -> None:
-        if isinstance(model, Augmented) or model.initial_mean.requires_grad:
+        if model.walks() or model.initial_mean.requires_grad:
             raise InputError(
                 "method=augmented learns neither a random walk's size nor the first state. Drop "
                 "dynamics.walk and state.initial, giving method.walk if parameters change; or use method=em."

@@ -62,6 +62,8 @@ class Profile:
 
 @dataclass(frozen=True)
 class Identification:
+    """What bands must allow for, and how well each observation error is known."""
+
     uncertainty: Uncertainty
     profiles: dict[int, Profile] = field(default_factory=dict)
     """By observed variable, for those that were tested."""

@@ -62,6 +62,8 @@ class Part(Section):
 
 @dataclass(frozen=True)
 class DataSettings:
+    """The keys ``data.*``."""
+
     path: Any = None
     reading: Section = field(default_factory=Section)
     """The keywords of ``read``."""
@@ -75,6 +77,8 @@ class DataSettings:
 
 @dataclass(frozen=True)
 class StateSettings:
+    """The keys ``state.*``."""
+
     hidden: Natural = 0
     operator: Any = None
     size: Count | None = None
@@ -95,6 +99,8 @@ class ErrorSettings:
 
 @dataclass(frozen=True)
 class ObsErrorSettings(ErrorSettings):
+    """The keys ``obs_error.*``."""
+
     columns: dict[str, str] | None = None
     adjust: Adjustment | None = None
     spikes: bool | Annotated[float, Field(ge=0, lt=0.5)] | None = None
@@ -106,6 +112,8 @@ class ObsErrorSettings(ErrorSettings):
 
 @dataclass(frozen=True)
 class TrainerSettings:
+    """The keys ``trainer.*``."""
+
     accelerator: Literal["cpu", "gpu"] = "cpu"
     devices: Count = 1
     num_nodes: Count = 1

@@ -23,6 +23,8 @@ class Dependence:
 
 @dataclass(frozen=True)
 class Columns:
+    """Which of so many columns get no law of their own, by their number."""
+
     size: int
     scarce: dict[int, int] = field(default_factory=dict)
     """With their numbers of values."""

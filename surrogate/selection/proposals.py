@@ -23,6 +23,8 @@ LEAST_SHARE, FAIR_SHARE, MOST = 0.004, 0.03, 0.7
 
 @dataclass(frozen=True)
 class Proposal:
+    """A set of terms that is worth fitting, with its first coefficients."""
+
     start: Candidate
     score: float
     """As predicted."""

@@ -35,6 +35,8 @@ FRESH_MODEL_ERROR, FRESH_OBS_ERROR = -9.0, -2.5
 
 
 class Round(NamedTuple):
+    """Starts to fit side by side. A fit may be given up once it cannot reach the ``rival`` score."""
+
     estimator: Estimator
     starts: list[Candidate]
     rival: float = -math.inf

@@ -17,6 +17,8 @@ MAX_MOVES = 150
 
 @dataclass(frozen=True)
 class Subset:
+    """Some columns, with their best weights."""
+
     columns: tuple[int, ...]
     weights: Array
     score: float

@@ -20,6 +20,8 @@ _JITTER = 0.02
 
 @dataclass(frozen=True)
 class TimeAxis:
+    """The rows of a series on steps of about equal length."""
+
     rows: NDArray[np.intp]
     """The source's row for each row of the result; -1 for an inserted one."""
     times: NDArray[Any]

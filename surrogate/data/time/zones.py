@@ -19,6 +19,8 @@ LOCAL_ZONE = "local_time_zone"
 
 @dataclass
 class Times:
+    """The times of a source, as numbers or dates."""
+
     values: NDArray[Any]
     unit: str = ""
     """Of numbers."""

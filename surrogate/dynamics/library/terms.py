@@ -46,6 +46,8 @@ Product = tuple[Factor, ...]
 
 
 class Term(NamedTuple):
+    """A product of ``factors`` in the rate of the variable number ``equation``."""
+
     equation: int
     factors: Product
 

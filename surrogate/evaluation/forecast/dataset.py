@@ -25,6 +25,8 @@ KINDS = {"": "the true state", "observed_": "future observations, their error in
 
 @dataclass(frozen=True)
 class Future:
+    """The rows that a forecast runs through."""
+
     times: NDArray[Any]
     gaps: NDArray[np.float64]
     inputs: NDArray[np.float64] | None

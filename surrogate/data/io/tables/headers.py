@@ -32,6 +32,8 @@ _CHUNK_CELLS = 500_000
 
 @dataclass
 class Table:
+    """Named columns of cells, before any has a meaning."""
+
     origin: Origin
     names: list[str] | None
     """None without a header."""

@@ -32,6 +32,8 @@ _TIDY = str.maketrans("−–dD", "--ee", "'’ \xa0\u202f")
 
 @dataclass(eq=False)
 class Column:
+    """The cells of one column, and the numbers that they hold."""
+
     name: str
     cells: NDArray[Any]
     """As found: texts, numbers or dates."""
