@@ -9,6 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from surrogate.data.io.series import listed
+from surrogate.data.layout import Layout
 from surrogate.data.lazy import blocks
 from surrogate.data.observations import Observations
 from surrogate.dynamics.scaling import Scaling
@@ -63,30 +65,34 @@ def measure_climate(observations: Observations, rows: int, transforms: Scaling) 
     roughness = np.where(by_field(pairs) > 3, by_field(change) / np.maximum(by_field(pairs), 1) / scale**2, 1)
     offset = np.where(angles, centres, np.where(own_offsets, means, shared))
     if observations.censoring is not None:
-        values, sides = np.concatenate([values for values, _ in parts()]), observations.censoring[:rows]
-        for entries in np.arange(layout.size).reshape(-1, layout.sites):
-            if sides[:, entries].any():
-                own = (values - offset)[:, entries] / scale[entries]
-                mean, spread = _censored_moments(
-                    own, sides[:, entries], layout.fields[entries[0] // layout.sites]
-                )
-                offset[entries], scale[entries] = (
-                    offset[entries] + mean * scale[entries],
-                    spread * scale[entries],
-                )
+        values = (np.concatenate([values for values, _ in parts()]) - offset) / scale
+        mean, spread = _censored_moments(values, observations.censoring[:rows], layout).repeat(
+            layout.sites, 1
+        )
+        offset, scale = offset + mean * scale, spread * scale
     scaling = replace(transforms, offset=torch.from_numpy(offset), scale=torch.from_numpy(scale))
     return Climate(scaling, torch.from_numpy(roughness))
 
 
-def _censored_moments(values: NDArray[np.float64], sides: NDArray[np.int8], name: str) -> tuple[float, float]:
-    """The mean and standard deviation of the normal distribution that fits them best (Tobin 1958)."""
-    exact, below, above = (values[(sides == side) & np.isfinite(values)] for side in (0, -1, 1))
-    if len(np.unique(exact)) < 2:
+def _censored_moments(
+    values: NDArray[np.float64], sides: NDArray[np.int8], layout: Layout
+) -> NDArray[np.float64]:
+    """(2, field): the mean and spread of the normal distribution that best fits standardized, censored values."""
+    moments, unknown = np.array([[0.0], [1.0]]).repeat(len(layout.fields), 1), []
+    for i, entries in enumerate(np.arange(layout.size).reshape(-1, layout.sites)):
+        own, seen = values[:, entries], np.isfinite(values[:, entries])
+        exact, below, above = (own[seen & (sides[:, entries] == side)] for side in (0, -1, 1))
+        if len(exact) < seen.sum() and len(np.unique(exact)) < 2:
+            unknown.append(layout.fields[i])
+        elif len(exact) < seen.sum():
+            sample = scipy.stats.CensoredData(exact, left=below, right=above)
+            moments[:, i] = scipy.stats.norm.fit(sample, loc=0, scale=1)
+    if unknown:
         raise InputError(
-            f"{name} has fewer than two different training values within its limits, which tells nothing of its "
-            "size. Leave it out with data.variables."
+            f"{listed(unknown, 30)}: fewer than two different training values lie within the limits, which tells "
+            "nothing of their size. Choose the other variables with data.variables."
         )
-    return scipy.stats.norm.fit(scipy.stats.CensoredData(exact, left=below, right=above), loc=0, scale=1)
+    return moments
 
 
 def input_scaling(observations: Observations, rows: int) -> Scaling:

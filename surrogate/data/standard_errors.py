@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from surrogate.data.io.limits import MAX_LOADED_BYTES, check_size
-from surrogate.data.io.series import field_position, listed, stem
+from surrogate.data.io.series import field_position, listed, position, stem
 from surrogate.data.layout import Layout
 from surrogate.data.observations import Observations
 from surrogate.data.units import same_units
@@ -19,19 +19,33 @@ _AFFIXES = re.compile(rf"(.+?)(?:{_WORD})"), re.compile(rf"(?:{_WORD}|e)(.+)")
 
 
 def error_columns(observations: Observations, named: Mapping[str, str]) -> dict[str, str] | None:
-    """``named``, spelt as the record does."""
-    layout = observations.layout
+    """``named``, spelt as the record does, and for each station or label where a name stands for several."""
+    layout, is_split = observations.layout, observations.standard_errors is not None
 
     def spelt(name: str) -> str:
         return layout.fields[field_position(layout, name, KEY)]
 
-    is_split = observations.standard_errors is not None
-    columns = {spelt(name): column if is_split else spelt(column) for name, column in named.items()}
+    pairs = (pair for name, column in named.items() for pair in _by_label(observations, name, column).items())
+    columns = {spelt(name): column if is_split else spelt(column) for name, column in pairs}
     for name in columns.keys() & columns.values():
         raise InputError(
             f"{KEY} has {name} both as a variable and as a standard error. Write {{variable: column}}."
         )
     return columns or None
+
+
+def _by_label(observations: Observations, name: str, column: str) -> dict[str, str]:
+    """Stations are read as ``level[A]`` and ``se[A]``, and the labels of a long table as ``A`` and ``se[A]``."""
+    fields, errors = observations.layout.fields, observations.standard_errors
+    if position(name, fields) is not None:
+        return {name: column}
+    labels = {field: re.fullmatch(rf"{re.escape(name)}(\[.*\]|\d+)", field) for field in fields}
+    pairs = {field: column + label[1] for field, label in labels.items() if label}
+    pairs = pairs or {field: f"{column}[{field}]" for field in fields}
+    if errors is None:
+        return {field: own for field, own in pairs.items() if own in fields} or {name: column}
+    by_field = errors.reshape(len(errors), len(fields), -1)
+    return {field: own for field, own in pairs.items() if np.isfinite(by_field[:, fields.index(field)]).any()}
 
 
 def with_error_columns(layout: Layout, columns: Mapping[str, str]) -> Layout:

@@ -255,9 +255,9 @@ def _operator(plan: Blueprint, code: Code) -> nn.Module:
         return Function(resolve(plan.operator, code), state, observed)
     matrix = plan.operator
     picks = ((matrix != 0).sum(1) == 1).all() and (matrix.sum(1) == 1).all()
-    if (state.has_log or observed.has_log) and not (
+    if (state.has_log or observed.has_log or observed.period is not None) and not (
         picks and (state.log[matrix.argmax(1)] == observed.log).all()
     ):
         return Function(lambda x: x @ matrix.to(x).T, state, observed)
-    offset = (matrix @ state.offset - observed.offset) / observed.scale
+    offset = observed.wrap((matrix @ state.offset - observed.offset) / observed.scale)
     return Matrix(matrix * state.scale / observed.scale[:, None], offset)

@@ -63,7 +63,8 @@ class Dictionary:
         samples = np.hstack([values, rows.forcing[:, frame.inputs : 2 * frame.inputs]])
         scaling = Scaling.joined([frame.scaling, frame.input_scaling])
         radians = 1 if scaling.period is None else (2 * math.pi / scaling.period).where(scaling.period > 0, 1)
-        offsets, scales = (scaling.offset * radians).numpy(), (scaling.scale * radians).numpy()
+        means = scaling.nearest(scaling.offset, 0 * scaling.offset)  # Any full turn is zero.
+        offsets, scales = (means * radians).numpy(), (scaling.scale * radians).numpy()
         varying = np.flatnonzero(samples.std(0) > 1e-9).tolist()
         own: list[Product] = [(factor,) for factor in own_factors(terms, frame)[1]]
         return cls(

@@ -64,4 +64,4 @@ class Function(nn.Module):
         self.function, self.state, self.observed = function, state, observed
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.observed.standardize(self.function(self.state.restore(x)))
+        return self.observed.wrap(self.observed.standardize(self.function(self.state.restore(x))))

@@ -5,16 +5,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.stats
+import scipy
 import torch
 import xarray as xr
 
 import surrogate
+from surrogate.data.angles import periods_of
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
+from tests.jobs.commands import succeed
 
 CASES = Path(__file__).parent / "cases"
 STATED = {"columns": {"level": "level_se"}}
+IN_TORCH = {"dynamics": "linear", "trainer": {"compiled": False}, "method": {"iterations": 12}}
 
 
 def fit(source, **settings):
@@ -87,9 +90,7 @@ def test_a_column_that_is_named_like_an_error_is_pointed_out():
     assert "'obs_error.columns={level:level_se}'" in notes(fit(CASES / "error_bars.csv", dynamics="linear"))
 
 
-@pytest.mark.parametrize(
-    ("adjust", "keys"), [("floor", {}), ("scale", {}), ("floor", {"filter": "etkf", "dynamics": "linear"})]
-)
+@pytest.mark.parametrize(("adjust", "keys"), [("floor", {}), ("scale", {}), ("floor", IN_TORCH)])
 def test_a_floor_or_a_scale_on_the_stated_errors_is_learned(adjust, keys):
     random = np.random.default_rng(1)
     stated = random.choice([0.1, 0.5], 1000)
@@ -114,10 +115,38 @@ def test_errors_may_be_ancillary_variables_of_a_logarithm_beside_one_whose_error
     np.testing.assert_allclose(model.reconstruct(dataset)["spread"][:, 0] / flow, 0.02, rtol=0.05)
 
 
-@pytest.mark.parametrize("keys", [{}, {"dynamics": "linear", "filter": "etkf"}])
-def test_a_wind_about_north_is_an_angle_unasked(keys):
+@pytest.mark.parametrize("form", ["long", "chosen", "stations"])
+def test_one_pair_of_names_stands_for_all_labels(tmp_path, form):
+    values = np.column_stack([autoregression(60, 0.8, seed) for seed in (0, 1)])
+    errors = np.random.default_rng(0).uniform(0.001, 0.01, (60, 2))
+    arrays = {"value": (("time", "station"), values), "se": (("time", "station"), errors)}
+    data = xr.Dataset(arrays, {"time": np.arange(60), "station": ["A", "B"]})
+    data = data if form == "stations" else data.to_dataframe().reset_index()
+    keys, first = ({"data": {"variables": "B"}}, 1) if form == "chosen" else ({}, 0)
+    fit(
+        data,
+        dynamics="linear",
+        obs_error={"columns": {"value": "se"}},
+        method={"iterations": 2},
+        out=tmp_path / "run",
+        **keys,
+    )
+    model = fit(None, out=tmp_path / "run", resume=True, method={"iterations": 4})
+    for analysis in (model.analysis, model.reconstruct(data)):
+        np.testing.assert_allclose(analysis["spread"], errors[:, first:], rtol=0.06)
+
+
+def test_a_bearing_that_a_function_gives_on_another_turn_is_the_same_bearing():
+    truth = 0.2 * autoregression(60, 0.9)
+    frame = pd.DataFrame({"bearing": np.degrees(truth) % 360})
+    state = {"operator": lambda x: torch.rad2deg(x) - 720, "size": 1, "std": 0.2}
+    model = fit(frame, dynamics="persistence", state=state, obs_error={"std": 0.5}, model_error={"std": 0.1})
+    assert rms(model.analysis["mean"][:, 0] - truth) < 0.01
+
+
+def test_a_wind_about_north_is_an_angle_unasked():
     path, truth = case("angle")
-    model = fit(path, **keys)
+    model = fit(path)
     mean, forecast = model.analysis["mean"].values[:, 0], model.forecast(30)
     assert rms(short_way(mean - truth)) <= 5
     assert abs(short_way(forecast["mean"][0].item() - truth[-1])) < 10
@@ -175,8 +204,6 @@ def test_where_the_filter_cannot_follow_an_angle_round_that_is_said():
     ],
 )
 def test_an_angle_is_recognised_only_where_name_and_values_agree(name, values, angles, period):
-    from surrogate.data.angles import periods_of
-
     assert periods_of(surrogate.read(pd.DataFrame({name: np.array(values, float)})), angles).get(0) == period
 
 
@@ -193,7 +220,7 @@ def test_values_under_a_limit_are_filled_in_below_it():
     assert online.update([9.0, ">0.3"])[1].item() > 0.2
 
 
-@pytest.mark.parametrize("keys", [{}, {"dynamics": "linear", "filter": "etkf"}])
+@pytest.mark.parametrize("keys", [{}, IN_TORCH])
 def test_a_sensor_that_saturates_does_not_flatten_the_model(keys):
     truth = 50 + 10 * autoregression(600, 0.9)
     seen = truth + 2 * np.random.default_rng(1).normal(size=600)
@@ -207,6 +234,8 @@ def test_a_sensor_that_saturates_does_not_flatten_the_model(keys):
     [
         "time,a,b\n0,<0.5,1\n1,0.7,> 2\n3,≤0.5,3\n",
         "time;a;b\n3;<=0,5;3\n0;<0,5;1\n1;0,7;≥2\n",
+        "time,a,b\n0,<0.5,\n0.001,,1\n1,0.7,\n1.001,,>2\n3,<0.5,\n3.001,,3\n",
+        "time,a,time,b\n0,<0.5,0,1\n1,0.7,1,>2\n3,<0.5,3,3\n",
         "time,variable,value\n0,a,<0.5\n0,b,1\n1,a,0.7\n1,b,>2\n3,a,<0.5\n3,b,3\n",
     ],
 )
@@ -215,6 +244,39 @@ def test_limits_stay_with_their_values(tmp_path, text):
     found = surrogate.read(tmp_path / "data.csv", dt=1)
     np.testing.assert_array_equal(found.values, [[0.5, 1], [0.7, 2], [np.nan, np.nan], [0.5, 3]])
     np.testing.assert_array_equal(found.censoring, [[-1, 0], [0, 1], [0, 0], [-1, 0]])
+
+
+@pytest.mark.parametrize(
+    "head", ["a\n", "", "date,a\n", "Samples from the river\ndate,a\n,mg/L\n", "date a\n"]
+)
+def test_limits_in_the_first_and_last_rows_are_no_header_or_remark(tmp_path, head):
+    cells, mark = ["<0.5", "<0.5", "0.7", "0.9", "0.8", "<0.5"], " " if head == "date a\n" else ","
+    rows = [f"2020-01-0{day}{mark}" * ("date" in head) + cell for day, cell in enumerate(cells, 1)]
+    (tmp_path / "data.csv").write_text(head + "\n".join(rows))
+    assert surrogate.read(tmp_path / "data.csv").censoring[:, 0].tolist() == [-1, -1, 0, 0, 0, -1]
+
+
+def test_names_may_look_like_limits(tmp_path):
+    (tmp_path / "data.csv").write_text("<2.5,>10\n1.5,7\n0.2,3\n0.9,4\n")
+    assert surrogate.read(tmp_path / "data.csv").layout.fields == ("<2.5", ">10")
+
+
+def test_the_keys_work_on_the_command_line(tmp_path):
+    frame = pd.read_csv(CASES / "error_bars.csv").assign(onset=(23.5 + autoregression(300, 0.8)) % 24)
+    frame.assign(nitrate=pd.read_csv(CASES / "limit_most.csv")["nitrate"]).to_csv(
+        tmp_path / "data.csv", index=False
+    )
+    keys = (
+        "obs_error.columns={level:level_se}",
+        "obs_error.spikes=true",
+        "data.angles={onset:24}",
+        "data.log=[]",
+    )
+    succeed(f"data.path={tmp_path / 'data.csv'}", "dynamics=linear", f"out={tmp_path / 'run'}", *keys)
+    succeed(f"out={tmp_path / 'run'}", "resume=true", *keys)
+    succeed(f"run={tmp_path / 'run'}", "steps=30", command="forecast")
+    last = pd.read_csv(tmp_path / "run" / "forecast.csv").groupby("variable")["mean"].last()
+    assert last.to_dict() == pytest.approx({"level": 15.4, "onset": 23.5, "nitrate": 0.06}, abs=0.4)
 
 
 def test_counts_keep_their_zeros_and_nothing_is_negative(tmp_path):
@@ -238,7 +300,7 @@ def test_the_moments_of_a_quantity_that_stops_at_zero():
     assert torch.cat(found).tolist() == pytest.approx([first, (second - first**2) ** 0.5], rel=1e-6)
 
 
-@pytest.mark.parametrize("keys", [{}, {"dynamics": "linear", "filter": "etkf"}])
+@pytest.mark.parametrize("keys", [{}, IN_TORCH])
 def test_spikes_of_any_size_need_no_threshold(keys):
     random, truth = np.random.default_rng(2), autoregression(500, 0.95)
     clean = truth + 0.2 * random.normal(size=500)

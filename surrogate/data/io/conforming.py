@@ -50,7 +50,7 @@ def conform(
         inputs=forcings,
         known=layout,
         subdaily=subdaily,
-        errors=tuple((error_columns or {}).values()),
+        errors=tuple(dict.fromkeys(column.partition("[")[0] for column in (error_columns or {}).values())),
     )
     notes: list[str] = []
     if isinstance(source, Observations):

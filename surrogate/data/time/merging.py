@@ -55,8 +55,16 @@ def merge_simultaneous(one: RawSeries, options: Options, unit: str, notes: list[
     )
     size, rows = one.layout.size, order[opens]
     inputs = dict(zip(one.inputs, table[:, size:].T, strict=True))
-    if (sides := one.censoring) is not None:
-        one = replace(one, censoring=np.add.reduceat(sides[order], np.flatnonzero(opens), dtype=np.int8))
+    sides = (
+        None
+        if one.censoring is None
+        else np.add.reduceat(one.censoring[order], np.flatnonzero(opens), dtype=np.int8)
+    )
     return replace(
-        one, origin=one.origin.take(rows), values=table[:, :size], times=one.times[rows], inputs=inputs
+        one,
+        origin=one.origin.take(rows),
+        values=table[:, :size],
+        times=one.times[rows],
+        inputs=inputs,
+        censoring=sides,
     )

@@ -17,6 +17,7 @@ from surrogate.data.io.series import (
     listed,
     periodic_axes,
     pick,
+    position,
     stem,
 )
 from surrogate.data.io.tables.headers import Table
@@ -86,9 +87,16 @@ def read_table(table: Table, options: Options, notes: list[str]) -> list[RawSeri
     groups = labels_of(series[0], origin) if series else np.full(len(next(iter(columns.values())).cells), "")
     if times is None and labels:
         raise InputError(f"{source} is a long table, so it needs a time column. Name it with data.time=...")
-    if times is not None and (labels := labels or find_labels(rest, times, groups, asked, notes)):
-        rest = [column for column in rest if column not in labels]
-        rest, times, groups, origin = pivot(rest, labels, times, groups, origin, notes)
+    errors = [column for column in rest if position(column.name, options.errors) is not None]
+    others = [column for column in rest if column not in errors]
+    if times is not None and (labels := labels or find_labels(others, times, groups, asked, notes)):
+        rest = [column for column in others if column not in labels]
+        rest, times, groups, origin = pivot(rest, errors, labels, times, groups, origin, notes)
+        wanted = [name for name in options.variables if name not in options.errors]
+        chosen = pick(wanted, [column.name for column in rest], "variables", source)
+        options = replace(
+            options, variables=(*chosen, *(f"{c.name}[{name}]" for c in errors for name in chosen))
+        )
 
     wide = {column.name: column for column in rest}
     offered = list(wide if labels else columns)

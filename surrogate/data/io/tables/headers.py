@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from surrogate.data.io.series import Options, Origin, listed
-from surrogate.data.io.tables.numbers import MISSING_WORDS, NUMBER, plain_floats
+from surrogate.data.io.tables.numbers import LIMIT, MISSING_WORDS, NUMBER, plain_floats, without_limit
 from surrogate.data.time.columns import is_time_name
 from surrogate.data.time.dates import looks_like_time
 from surrogate.errors import InputError
@@ -45,10 +45,12 @@ class Table:
 
 
 def is_value(cell: Any) -> bool:
-    """Whether a cell is a number, a date or a mark for a missing one."""
+    """Whether a cell is a number, a limit, a date or a mark for a missing one."""
     if not isinstance(cell, str):
         return True
-    return bool(NUMBER.fullmatch(cell)) or cell.lower() in MISSING_WORDS or looks_like_time(cell)
+    return (
+        bool(NUMBER.fullmatch(without_limit(cell))) or cell.lower() in MISSING_WORDS or looks_like_time(cell)
+    )
 
 
 def find_table(
@@ -152,13 +154,19 @@ def _first_data_row(head: list[Row], width: int, numeric: list[int], is_data: Ca
             lone = width > 1 and sum(cell != "" for cell in cells) == 1
             if lone and any(_fits(row, width) and all(row[i] for i in numeric) for row in below):
                 continue  # A date or a number in the title.
-            if not _are_numeric_names(cells, below):
+            if not (_are_numeric_names(cells, below) or (not index and _are_classes(cells, below))):
                 return index
         elif len(numeric) > 1 and all(_is_datum(cells[i]) for i in numeric[1:]) and index:
             above = head[index - 1][1]
             if _fits(above, width) and all(above[i] for i in numeric) and below and is_data(below[0]):
                 return index  # Under the names, so data, though its first cell is spoilt.
     return len(head) - 1
+
+
+def _are_classes(cells: list[Any], below: list[list[Any]]) -> bool:
+    """Whether a first row such as ``<2.5, >10`` names classes of size, over rows that have no limits."""
+    named = all(LIMIT.match(str(cell)) or not is_value(cell) for cell in cells)
+    return named and not any(LIMIT.match(str(cell)) for row in below for cell in row)
 
 
 def _are_numeric_names(cells: list[Any], below: list[list[Any]]) -> bool:

@@ -133,13 +133,17 @@ def _log_labels(
 
 def pivot(
     rest: list[Column],
+    errors: list[Column],
     labels: list[Column],
     times: Times,
     groups: NDArray[Any],
     origin: Origin,
     notes: list[str],
 ) -> tuple[list[Column], Times, NDArray[Any], Origin]:
-    """A long table with one column for each label, and one row for each series and time."""
+    """A long table with one column for each label, and one row for each series and time.
+
+    Each column of standard ``errors`` gives one for each label too, such as ``se[A]``.
+    """
     measured = [column for column in rest if stem(column.name) in _VALUE_NAMES][:1]
     measured = measured or [column for column in rest if not column.is_text and not is_index(column)]
     if unused := [column.name for column in rest if column not in measured]:
@@ -166,12 +170,12 @@ def pivot(
     stated = [column.labels() for column in rest if stem(column.name) in ("unit", "units")]
     units = _units_by_label(stated[0], which, names, origin) if stated and len(measured) == 1 else {}
     columns = []
-    for column in measured:
+    for column in measured + errors:
         wide = np.full((len(names), len(first)), np.nan)
         censoring = np.zeros(wide.shape, np.int8)
         wide[which, rows], censoring[which, rows] = column.checked(origin), column.censoring
         for name, numbers, sides in zip(names, wide, censoring, strict=True):
-            title = name if len(measured) == 1 else f"{column.name}[{name}]"
+            title = name if [column] == measured else f"{column.name}[{name}]"
             unparsed = np.zeros(len(first), dtype=bool)
             columns.append(
                 Column(title, numbers, numbers, unparsed, units=units.get(name, column.units), sides=sides)

@@ -137,13 +137,11 @@ def plain_floats(cells: NDArray[Any]) -> NDArray[Any]:
 def _number_texts(cells: NDArray[Any]) -> dict[int, str]:
     if cells.dtype.kind != "O":
         return {}
-    stripped = (
-        (row, _without_limit(cell).strip()) for row, cell in enumerate(cells) if isinstance(cell, str)
-    )
+    stripped = ((row, without_limit(cell).strip()) for row, cell in enumerate(cells) if isinstance(cell, str))
     return {row: text.translate(_TIDY) for row, text in stripped if NUMBER.fullmatch(text)}
 
 
-def _without_limit(cell: str) -> str:
+def without_limit(cell: str) -> str:
     return found["number"] if (found := LIMIT.match(cell)) else cell
 
 
