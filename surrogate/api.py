@@ -12,7 +12,7 @@ import xarray as xr
 from surrogate.composition import compose, split_choices
 from surrogate.errors import InputError
 from surrogate.evaluation.forecast.ensembles import from_climate
-from surrogate.evaluation.forecast.run import forecast_run
+from surrogate.evaluation.forecast.run import forecast_run, simulate_run
 from surrogate.evaluation.options import generator_of
 from surrogate.jobs.request import with_stored
 from surrogate.jobs.terminal import console
@@ -103,6 +103,14 @@ class Model(Surrogate):
         and ``observed_quantiles`` are of future observations. ``series`` picks one of several to continue.
         """
         return forecast_run(self._run, self._run.read(observations, reading), steps, members, series, seed)[0]
+
+    @_own_grad_mode
+    def simulate(self, observations: Any, *, series: str | int | None = None, **reading: Any) -> xr.DataArray:
+        """The observed variables without noise, time first, from the last observed row to the last row.
+
+        The rows that hold observations set the state. The later ones hold the inputs alone.
+        """
+        return simulate_run(self._run, self._run.read(observations, reading), series)
 
     @_own_grad_mode
     def reconstruct(self, observations: Any, *, seed: int = 0, **reading: Any) -> xr.Dataset:

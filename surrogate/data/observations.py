@@ -43,6 +43,8 @@ class Observations:
     """(time, layout.size): -1 where the value is only known to lie below the number, +1 above it. None if nowhere."""
     standard_errors: NDArray[np.float64] | None = None
     """(time, layout.size) of each reading, NaN where none is stated. ``obs_error.columns`` moves them here."""
+    blank_inputs: NDArray[np.bool_] | None = None
+    """(time,): the rows in which the source left an input blank, so that it was filled in. None if there is none."""
 
     def __len__(self) -> int:
         return len(self.gaps)

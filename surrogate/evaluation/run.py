@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 
+from surrogate.data.inputs import forcings_of
 from surrogate.data.observations import Observations
 from surrogate.dynamics.terms import Term, format_equation
 from surrogate.evaluation.assessment import Assessment, Results, plain
@@ -10,7 +11,7 @@ from surrogate.evaluation.forecast.continuation import rows_seen
 from surrogate.evaluation.options import MemberCount, Steps, generator_of
 from surrogate.evaluation.report.page import Report
 from surrogate.evaluation.report.verdict import verdict
-from surrogate.evaluation.scores.against_data import run_freely, score_forecasts
+from surrogate.evaluation.scores.against_data import run_freely, score_forecasts, score_simulation
 from surrogate.evaluation.scores.against_reference import compare, obstacle
 from surrogate.evaluation.scores.reconstruction import reconstruction_excerpt
 from surrogate.model.fitted import FittedModel
@@ -94,6 +95,8 @@ def _assessments(
     if scores := found.results.get("forecasts"):
         scores["in_sample"] = in_sample
     yield found
+    if forcings_of(own.input_names):
+        yield score_simulation(fitted, record, first * (not in_sample), generator_of(seed, 3))
     if not compared:
         yield run_freely(fitted, scored, record, generator_of(seed, 2))
 

@@ -9,6 +9,7 @@ import torch
 
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.assimilation.spill import release
+from surrogate.data.inputs import unlearned_inputs
 from surrogate.data.lazy import blocks
 from surrogate.errors import DivergenceError, InputError
 from surrogate.evaluation.assessment import plain
@@ -178,6 +179,7 @@ class Fitter:
             widen(posterior, model, learner.estep.on(problem.record, {}), model.space)
         result = self._result(posterior, state, {"obs_errors": found.obs_errors(problem)})
         result.results["notes"] += [*notes, *found.notes(problem), *unwrapped_angles(problem)]
+        result.results["notes"] += unlearned_inputs(problem.data.observations, problem.data.training_rows)
         return result
 
     def _fall_back(self, lost: str, state: dict[str, Any]) -> Fit:

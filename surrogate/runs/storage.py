@@ -84,6 +84,8 @@ def save_observations(observations: Observations, path: Path, as_read: Observati
     arrays = {"values": (("time", "observed"), observations.values), "gaps": ("time", observations.gaps)}
     if observations.inputs is not None:
         arrays["inputs"] = (("time", "input"), observations.inputs)
+    if observations.blank_inputs is not None:
+        arrays["blank_inputs"] = ("time", observations.blank_inputs)
     for name in DETAILS:
         if getattr(observations, name) is not None:
             arrays[name] = (("time", "observed"), getattr(observations, name))
@@ -116,5 +118,5 @@ def load_observations(path: Path, as_read: bool = False) -> Observations:
             described["time_unit"],
             tuple(described[f"notes{suffix}"]),
             described.get("timed", True),
-            **{name: stored[name].to_numpy() for name in DETAILS if name in stored},
+            **{name: stored[name].to_numpy() for name in (*DETAILS, "blank_inputs") if name in stored},
         )

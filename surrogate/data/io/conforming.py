@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from surrogate.data.inputs import forcings_of
 from surrogate.data.io.matching import match_columns
 from surrogate.data.io.pooling import pool
 from surrogate.data.io.reading import checked_options, read_series
@@ -40,8 +41,7 @@ def conform(
     if error_columns:
         layout = with_error_columns(layout, error_columns)
     season = tuple(season_of(input_names))
-    harmonics = {f"{wave}({period})" for period in season for wave in ("sin", "cos")}
-    forcings = tuple(name for name in input_names if name not in harmonics)
+    forcings = tuple(forcings_of(input_names))
     subdaily = bool(time_unit) and step * calendars.SECONDS[time_unit] < 0.9 * calendars.SECONDS["day"]
     options = replace(
         checked_options(settings),
@@ -119,6 +119,11 @@ def _series_of(observations: Observations, forcings: Sequence[str]) -> list[RawS
         inputs = (
             {} if observations.inputs is None else {names[i]: observations.inputs[rows, i] for i in wanted}
         )
+        if observations.blank_inputs is not None:
+            # Only those of the future, since the others may be known in part.
+            future = np.arange(len(rows)) > np.flatnonzero(filled[rows]).max(initial=0)
+            blank = observations.blank_inputs[rows] & future
+            inputs = {name: np.where(blank, np.nan, values) for name, values in inputs.items()}
         raw.append(
             RawSeries(
                 Origin("The data", rows, "row"),

@@ -86,7 +86,7 @@ def pool(
         check_size(raw[0].origin.name, size, MAX_LOADED_BYTES, "bytes", remedy)
         values = values[:]
 
-    inputs = _inputs(raw, axis, options, place, notes)
+    inputs, blank = _inputs(raw, axis, options, place, notes)
     harmonics, harmonic_names = seasonal_inputs(axis.times, axis.unit, season)
     for period in season:
         if calendars.duration(period, axis.unit, "season") <= axis.step * 1.001 and set(axis.gaps) <= {0, 1}:
@@ -107,6 +107,7 @@ def pool(
         tuple(dict.fromkeys(notes)),
         raw[0].times is not None or options.dt is not None,
         _censoring(raw, columns, axis, values),
+        blank_inputs=blank if blank.any() else None,
     )
 
 
@@ -153,9 +154,9 @@ def _times(raw: Sequence[RawSeries], dt: float | str | None, unit: str) -> NDArr
 
 def _inputs(
     raw: Sequence[RawSeries], axis: TimeAxis, options: Options, place: Callable[[int], str], notes: list[str]
-) -> dict[str, NDArray[np.float64]]:
-    """Each input on the time axis, interpolated within each series and held beyond its ends."""
-    inputs, elapsed = {}, np.cumsum(axis.gaps)
+) -> tuple[dict[str, NDArray[np.float64]], NDArray[np.bool_]]:
+    """Each input on the time axis, interpolated within each series and held beyond its ends; and the blank rows."""
+    inputs, elapsed, blank = {}, np.cumsum(axis.gaps), np.zeros(len(axis.gaps), bool)
     for name in raw[0].inputs:
         pieces = []
         for one in raw:
@@ -165,6 +166,7 @@ def _inputs(
             )
             screen(pieces[-1][:, None], Layout((name,)), one.origin, options)
         values = np.where(axis.rows < 0, np.nan, masked(np.concatenate(pieces), options.missing)[axis.rows])
+        blank |= np.isnan(values) & (axis.rows >= 0)
         if count := np.isnan(values).sum():
             notes.append(f"{count} missing value(s) of the input {name} were interpolated.")
             for rows in series_rows(axis.gaps):
@@ -176,7 +178,7 @@ def _inputs(
                     )
                 values[rows] = np.interp(elapsed[rows], elapsed[known], values[known])
         inputs[name] = values
-    return inputs
+    return inputs, blank
 
 
 def _series_names(raw: Sequence[RawSeries], owners: NDArray[np.intp]) -> tuple[str, ...]:

@@ -51,6 +51,8 @@ def continued(own: Observations, newer: Observations, rows: int) -> Observations
         for name, blank in DETAILS.items()
         if getattr(own, name) is not None or getattr(newer, name) is not None
     }
+    if newer.blank_inputs is not None:
+        details["blank_inputs"] = np.pad(newer.blank_inputs, (len(own.gaps[tail]) + empty, 0))
     return replace(
         newer,
         values=np.concatenate([own.values[tail], np.full((empty, own.layout.size), np.nan), newer.values[:]]),

@@ -49,6 +49,8 @@ def future_of(observations: Observations, origin: int, stop: int, steps: int) ->
     if known is None:
         return Future(times, np.ones(steps), None)
     if forcings := [name for name in names if name not in seasonal]:
+        forcings = [name for name in forcings if not name.startswith(tuple(f"{one}[-" for one in forcings))]
+        require_inputs(observations, origin, min(stop, origin + 1 + steps))
         if (given := stop - 1 - origin) < steps:
             last = show_time(observations.times[origin], observations.layout.timezone)
             raise InputError(
@@ -62,6 +64,17 @@ def future_of(observations: Observations, origin: int, stop: int, steps: int) ->
         return Future(observations.times[rows], observations.gaps[rows], known[origin : rows.stop])
     ordered = harmonics[:, [seasonal.index(name) for name in names]]
     return Future(times, np.ones(steps), np.vstack([known[origin], ordered]))
+
+
+def require_inputs(observations: Observations, origin: int, stop: int) -> None:
+    """Refuse a blank input in the rows after the origin. Between observations one is interpolated."""
+    blank = observations.blank_inputs
+    for given in [] if blank is None else np.flatnonzero(blank[origin + 1 : stop])[:1]:
+        time = show_time(observations.times[origin + 1 + given], observations.layout.timezone)
+        raise InputError(
+            f"An input is blank at {time}, after the last observation, and future inputs are not guessed. Fill in "
+            f"every input there{f', or stop after {given} steps' * bool(given)}."
+        )
 
 
 def forecast_dataset(

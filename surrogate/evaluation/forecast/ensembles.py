@@ -214,7 +214,7 @@ class Members:
             response[:, both] = dynamics(states[:, both], inputs, gap) - moved[:, both]
         perturbations.move(self.changes[0, :0])
         response[:, pairs:] *= -1
-        return response / perturbations.step
+        return (response / perturbations.step).clamp(-MAX_RESPONSE, MAX_RESPONSE)
 
     def _blown_up(self) -> Tensor:
         variables = self.fitted.variables(self.states)

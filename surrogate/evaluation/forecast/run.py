@@ -1,18 +1,22 @@
 """From a run and the latest observations to a forecast."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import torch
 import xarray as xr
 
+from surrogate.data.inputs import unlearned_inputs
 from surrogate.data.observations import Observations
 from surrogate.data.time.zones import show_time, with_local_time
-from surrogate.errors import InputError
+from surrogate.errors import DivergenceError, InputError
 from surrogate.evaluation.forecast.continuation import continued
-from surrogate.evaluation.forecast.dataset import forecast_dataset, future_of, latest_row
+from surrogate.evaluation.forecast.dataset import forecast_dataset, future_of, latest_row, require_inputs
 from surrogate.evaluation.forecast.ensembles import Tracker, warm_up_rows
+from surrogate.evaluation.forecast.simulation import simulate
 from surrogate.evaluation.options import MemberCount, Steps, generator_of
+from surrogate.model.fitted import FittedModel
 from surrogate.registry import checked, suggest
 from surrogate.runs.run import Run
 
@@ -36,10 +40,7 @@ def forecast_run(
     members = checked("members", members, MemberCount | None) or int(np.clip(400_000 // size, 100, 2000))
     if max(14 * steps, 10 * members) * size > MAX_VALUES:
         raise InputError(f"A forecast of {size} variables is too large at this size. Lower steps or members.")
-    observations = run.observations() if newer is None else newer
-    if newer is not None and len(newer) < warm_up_rows(fitted):
-        observations = continued(run.observations(), newer, warm_up_rows(fitted))
-    notes = [] if newer is None else list(observations.notes)
+    observations, notes = _observations(run, fitted, newer)
     record = fitted.record(observations)
     start, stop = _choose_series(record.series(), observations.series_names, series, notes)
     origin = latest_row(observations, start, stop)
@@ -64,6 +65,44 @@ def forecast_run(
     if (period := fitted.observed_scaling.period) is not None:
         past.attrs["periods"] = dict(zip(fitted.observed_layout.names, period.tolist(), strict=True))
     return result, past
+
+
+def simulate_run(run: Run, newer: Observations | None, series: str | int | None = None) -> xr.DataArray:
+    """The observed variables without noise, from the last observed row through the inputs of the later rows."""
+    fitted = replace(run.model, own_record=newer is None)
+    observations, notes = _observations(run, fitted, newer)
+    record, zone = fitted.record(observations), observations.layout.timezone
+    start, stop = _choose_series(record.series(), observations.series_names, series, notes)
+    if (origin := latest_row(observations, start, stop)) == stop - 1:
+        raise InputError(
+            "There is nothing to simulate, since the last row holds an observation. Keep the first observations, "
+            "which set the state, and leave those of the later rows blank."
+        )
+    require_inputs(observations, origin, stop)
+    values = simulate(fitted, record, start, origin, stop, generator_of(0))
+    for lost in (~values.isfinite().all(1)).nonzero()[:1, 0].tolist():
+        raise DivergenceError(
+            f"The simulation blows up at {show_time(observations.times[origin + 1 + lost], zone)}: the model is "
+            "unstable under these inputs. Train on inputs as large as these, or with dynamics=linear."
+        )
+    labelled = fitted.observed_layout.label(values, time=observations.times[origin + 1 : stop])
+    result = with_local_time(labelled.to_dataset(name="simulation"), zone)["simulation"]
+    result.attrs["origin"] = show_time(observations.times[origin], zone)
+    return result.assign_attrs({"notes": "\n".join(notes)} if notes else {})
+
+
+def _observations(
+    run: Run, fitted: FittedModel, newer: Observations | None
+) -> tuple[Observations, list[str]]:
+    """Those to start from, and what the user should know of them."""
+    observations = run.observations() if newer is None else newer
+    if newer is not None and len(newer) < warm_up_rows(fitted):
+        observations = continued(run.observations(), newer, warm_up_rows(fitted))
+    notes = [] if newer is None else list(observations.notes)
+    if observations.inputs is not None:
+        with suppress(InputError):  # A model needs neither file to forecast from other observations.
+            notes += unlearned_inputs(run.observations(), run.metrics()["training_rows"], observations)
+    return observations, notes
 
 
 def _choose_series(

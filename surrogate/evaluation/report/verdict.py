@@ -28,6 +28,7 @@ def verdict(results: Results) -> list[Finding]:
     judges = {
         "skill": _skill,
         "forecasts": _forecasts,
+        "simulation": _simulation,
         "stability": _stability,
         "lyapunov": _chaos,
         "training": _training,
@@ -118,6 +119,21 @@ def _innovations(checks: Results) -> Iterator[Finding]:
     faults = [fault for fault, size in sizes.items() if abs(size) > max(0.2, noise)]
     text = "; ".join(faults) or "unbiased, of the predicted size and nearly uncorrelated in time"
     yield Finding("Innovations", "fair" if faults else "good", f"One-step errors are {text}.")
+
+
+def _simulation(run: Results) -> Iterator[Finding]:
+    subject = f"Simulated from the inputs alone for {run['steps']} steps"
+    pairs = {name: (error, run["rmse_of_mean"][name]) for name, error in run["rmse"].items()}
+    shares = {name: error / spread for name, (error, spread) in pairs.items() if error is not None and spread}
+    if not run["stable"]:
+        yield Finding("Simulation", "poor", f"{subject}, the model blows up.")
+    elif shares:
+        name = max(shares, key=shares.__getitem__)
+        text = f"{subject}, {name}{', the worst,' * (len(shares) > 1)} has an RMSE of {pairs[name][0]:.3g}: "
+        text += f"{100 * shares[name]:.3g} % of that of the training mean."
+        yield Finding(
+            "Simulation", "good" if shares[name] < 0.5 else "fair" if shares[name] < 1.1 else "poor", text
+        )
 
 
 def _stability(run: Results) -> Iterator[Finding]:

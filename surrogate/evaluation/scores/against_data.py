@@ -9,6 +9,7 @@ from surrogate.data.observations import Observations
 from surrogate.errors import DivergenceError
 from surrogate.evaluation.assessment import Assessment
 from surrogate.evaluation.forecast.ensembles import Members, Tracker
+from surrogate.evaluation.forecast.simulation import simulate
 from surrogate.evaluation.scores.baselines import Baselines
 from surrogate.evaluation.scores.free_runs import FreeRuns, portraits, run_count, sampled_entries, spectra
 from surrogate.evaluation.scores.hindcast import Hindcast
@@ -18,6 +19,8 @@ from surrogate.model.fitted import FittedModel
 from surrogate.statespace.record import Record
 
 MIN_STEPS, MAX_STEPS = 1000, 4096
+SETTLING_ROWS = 50
+"""The observations that set the state before a free run."""
 
 
 def score_forecasts(
@@ -61,13 +64,40 @@ def score_forecasts(
     return found
 
 
+def score_simulation(
+    fitted: FittedModel, record: Record, first: int, generator: torch.Generator
+) -> Assessment:
+    """The run without noise through the inputs of the longest stretch from row ``first`` on, against its readings."""
+    start, stop = max(record.series(), key=lambda span: span[1] - max(span[0], first))
+    origin = max(first - 1, start + min(SETTLING_ROWS, (stop - start) // 5))
+    stop = stop if fitted.blueprint.compiled else min(stop, origin + 1 + MAX_STEPS)
+    layout, scaling = fitted.observed_layout, fitted.observed_scaling
+    observed = torch.from_numpy(np.array(record.values[origin + 1 : stop], np.float64))
+    if not (seen := observed.isfinite()).any():
+        return Assessment()
+    try:
+        simulated = simulate(fitted, record, start, origin, stop, generator)
+    except DivergenceError as error:
+        return Assessment(notes=[f"No simulation could be made, since the filter cannot start. {error}"])
+
+    def rmse(values: Tensor) -> dict[str, float]:
+        squares = torch.where(seen, scaling.nearest(values, observed) - observed, 0) ** 2
+        total, count = (part.view(len(seen), -1, layout.sites).sum((0, 2)) for part in (squares, seen))
+        return dict(zip(layout.fields, (total / count).sqrt().tolist(), strict=True))
+
+    errors = {"rmse": rmse(simulated), "rmse_of_mean": rmse(scaling.restore(torch.zeros_like(observed)))}
+    return Assessment(
+        {"simulation": {"steps": len(seen), "stable": bool(simulated.isfinite().all()), **errors}}
+    )
+
+
 def run_freely(
     fitted: FittedModel, observations: Observations, record: Record, generator: torch.Generator
 ) -> Assessment:
     """Simulate the longest series, with its gaps, inputs and missing values, and then again and again."""
     space, layout, like = fitted.space, fitted.observed_layout, fitted.like
     begin, end = max(record.series(), key=lambda span: span[1] - span[0])
-    origin = begin + min(50, (end - begin - 1) // 5)
+    origin = begin + min(SETTLING_ROWS, (end - begin - 1) // 5)
     end = min(end, origin + 1 + int(np.clip(8_000_000 // space.size, 50, MAX_STEPS)))
     if end - origin < 2:
         return Assessment()
