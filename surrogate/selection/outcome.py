@@ -194,7 +194,8 @@ def _choice_notes(problem: Problem, candidates: list[Candidate], best: Candidate
     if best.relative:
         notes.append(
             "The observation errors grow with the readings. The equations were fitted accordingly, but R is their "
-            "mean, so bands are too wide for small values and too narrow for large. For positive ones, try data.log=true."
+            "mean, so bands are too wide for small values and too narrow for large. If all are positive, try "
+            "data.log=true."
         )
     if best.ending != "converged":
         notes.append("The fit of the chosen candidate ended short of its optimum.")
