@@ -79,6 +79,11 @@ class LocalModel:
         ]
         return [self._proposal(subset) for subset in {subset.columns: subset for subset in found}.values()]
 
+    def greedy(self) -> Proposal:
+        """One local optimum, from the base's terms or else from the linear ones that matter."""
+        start = self.present or self.subsets.eliminate(np.flatnonzero(self._polynomials(1)).tolist())
+        return self._proposal(self.subsets.improve(start + self.inner, self.allowed))
+
     def by_kind(self) -> list[Proposal]:
         """For each kind of function that explains most of what a quadratic leaves, the few terms of it that do.
 

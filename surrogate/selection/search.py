@@ -12,6 +12,7 @@ import psutil
 
 from surrogate.assimilation.compiled.kalman import Rows
 from surrogate.assimilation.compiled.likelihood import Likelihood
+from surrogate.dynamics.integrators import Integrator
 from surrogate.dynamics.library.family import FUNCTION_NAMES, MAX_DEGREE, own_factors
 from surrogate.dynamics.library.terms import Law
 from surrogate.errors import DivergenceError
@@ -26,11 +27,13 @@ from surrogate.selection.columns import Columns, examine
 from surrogate.selection.dictionary import Dictionary
 from surrogate.selection.estimator import Estimator
 from surrogate.selection.outcome import adopt
-from surrogate.selection.strategy import Round, Scope, Stage, Strategy
+from surrogate.selection.strategy import FEW_VARIABLES, Round, Scope, Stage, Strategy
 from surrogate.statespace.covariances.base import Diagonal, Full
 
 PART_VALUES, PART_ROWS, PART_PIECES = 10_000, 2000, 4
 """A record over twice as long is searched on so many values, or rows if that is more, in pieces from all along it."""
+CLOSE = 0.01
+"""For each value: within this of the winner on a part, the best linear candidate is fitted to the whole too."""
 USUAL_ITERATIONS = 60
 """``method.iterations`` limits the rounds only if it is below this default, which is meant for steps."""
 JUMPY = 0.3
@@ -153,8 +156,9 @@ class Search(Fitter):
         first = Candidate(LINEAR, law, np.zeros(0), structure, q, r)
         best = yield from Strategy(part, first, _scope(problem), self._parallel).run()
         if part.base.rows is not whole.base.rows:
-            linear = choose([candidate for candidate in self.candidates if candidate.law.is_linear])
-            yield Round(whole, list(dict.fromkeys([choose(self.candidates), linear])))
+            winner, linear = choose(self.candidates), choose([c for c in self.candidates if c.law.is_linear])
+            close = linear is not winner and linear.score > winner.score - CLOSE * part.base.observations
+            yield Round(whole, [winner, linear][: 1 + close])
         return best
 
     def _parallel(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -210,21 +214,21 @@ def _columns_of(problem: Problem) -> Columns:
 
 
 def _scope(problem: Problem) -> Scope:
-    options, gaps = problem.settings.dynamics, problem.training.gaps
-    may_be_map = np.isin(gaps, (0, 1)).all() and problem.data.climate.roughness.max() > JUMPY
+    options, roughness = problem.settings.dynamics, problem.data.climate.roughness
+    few = len(roughness) <= FEW_VARIABLES
+    integrators: tuple[Integrator, ...] = (options["integrator"] or "rk4",)
+    if not options["integrator"] and np.isin(problem.training.gaps, (0, 1)).all() and roughness.max() > JUMPY:
+        # Many variables that all jump make a flow slow to fit, and tell nothing of what lies between the rows.
+        integrators = (*integrators * bool(few or roughness.min() < JUMPY), "euler")
+    plain_errors = problem.requested.obs_error == ObsErrorSettings() and not problem.training.law
     return Scope(
         degree=options["degree"] or MAX_DEGREE,
         functions=FUNCTION_NAMES if options["functions"] is None else tuple(options["functions"]),
         smooth=options["bumps"],
-        integrators=(options["integrator"],)
-        if options["integrator"]
-        else ("rk4", "euler")
-        if may_be_map
-        else ("rk4",),
+        integrators=integrators,
         substeps=options["substeps"] is None,
         perfect=_is_open(problem),
-        relative=problem.requested.obs_error == ObsErrorSettings()
-        and not (problem.training.law or problem.model.observed_scaling.has_log),
+        relative=few and plain_errors and not problem.model.observed_scaling.has_log,
     )
 
 

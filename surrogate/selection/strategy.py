@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surrogate.dynamics.integrators import Integrator
+from surrogate.dynamics.library.family import MAX_DEGREE
 from surrogate.dynamics.library.terms import Law, Product, Term
 from surrogate.learning.compiled.newton import LOG_FLOOR
 from surrogate.selection.candidates import LINEAR, MARGIN, SMOOTH, SPARSE, Candidate
@@ -24,7 +25,7 @@ from surrogate.selection.proposals import LocalModel, Proposal
 
 MAX_SHRUNK, MAX_OFFERED = 330, 1000
 """The most terms that are fitted together under a prior, and that are offered in one pass."""
-MAX_SUBSTEPS, MAX_ROUNDS, MAX_LARGE_ROUNDS = 16, 9, 3
+MAX_SUBSTEPS, MAX_ROUNDS, MAX_LARGE_ROUNDS = 16, 9, 2
 FEW_VARIABLES, FEW_VALUES = 6, 1000
 NEAR = 2.5
 """Sets of terms that should score within this of the best are fitted, to tell whether the data can choose."""
@@ -230,11 +231,9 @@ class Strategy:
 
     def _propose(self, base: Candidate) -> tuple[list[Proposal], list[Proposal]]:
         """Those by their predicted scores, and those by kinds of functions."""
-        degree = max(
-            d
-            for d in range(1, self.scope.degree + 1)
-            if d <= 2 or len(self.terms(self.polynomial(d))) <= MAX_OFFERED * 0.8
-        )
+        count, equations = len(self.dictionary.variables), len(self.dictionary.equations)
+        fitting = (d for d in range(3, MAX_DEGREE + 1) if math.comb(count + d, d) * equations <= MAX_OFFERED)
+        degree = min(self.scope.degree, max(fitting, default=2))
         polynomials, low = (
             self.terms(self.polynomial(d) + self.dictionary.own) for d in (degree, min(degree, 2))
         )
@@ -262,12 +261,12 @@ class Strategy:
     def _by_equations(self, base: Candidate, offered: list[Term]) -> list[Proposal]:
         """Where there are too many terms for one pass: the best for a few equations at a time, put together."""
         linear = self.terms(self.polynomial(1))
-        parts = np.array_split(self.dictionary.equations, math.ceil(len(offered) / (MAX_OFFERED / 2)))
+        parts = np.array_split(self.dictionary.equations, math.ceil(len(offered) / (0.7 * MAX_OFFERED)))
 
         @np.errstate(all="ignore")
         def examine(equations: Any) -> dict[Term, float]:
             model = LocalModel(self.estimator, base, linear + [t for t in offered if t.equation in equations])
-            values = max(model.proposals(), key=lambda p: p.score).start.values
+            values = model.greedy().start.values
             return {term: value for term, value in values.items() if term.equation in equations}
 
         values = {term: value for part in self.parallel(examine, parts) for term, value in part.items()}
