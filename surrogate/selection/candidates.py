@@ -9,7 +9,7 @@ import numpy as np
 from surrogate.assimilation.compiled.lanes import Array
 from surrogate.dynamics.library.terms import Law, Term
 
-SPARSE, LINEAR, SMOOTH = "selected terms", "linear", "smooth"
+SPARSE, LINEAR, SMOOTH, COUPLED = "selected terms", "linear", "smooth", "selected, and weak couplings"
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +30,8 @@ class Candidate:
     """Above zero, the variance of each reading's error follows its square plus this share of the mean square."""
     precisions: dict[str, float] | None = None
     """Of the groups of terms that are shrunk by the evidence. None where terms are selected instead."""
+    selected: int = 0
+    """How many of the first terms were selected, and so are not shrunk with the rest."""
     rows: int = 0
     """On how many it was fitted. Scores compare only on the same."""
     log_likelihood: float = -math.inf
@@ -74,7 +76,11 @@ class Candidate:
         coefficients = np.array([values[term] for term in terms])
         precisions = None if family == SPARSE else self.precisions or {}
         return replace(
-            self.with_law(terms=tuple(terms)), family=family, coefficients=coefficients, precisions=precisions
+            self.with_law(terms=tuple(terms)),
+            family=family,
+            coefficients=coefficients,
+            precisions=precisions,
+            selected=0,
         )
 
     def with_law(self, **changes: Any) -> "Candidate":

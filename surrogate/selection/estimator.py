@@ -25,6 +25,7 @@ from surrogate.statespace.readings import FACTOR, ErrorLaw
 
 WEAK_PRECISION, FIRST_PRECISION, INNER_PRECISION = 1e-8, 100.0, 1.0
 """Of the prior on selected coefficients, on shrunk ones at first, and on inner log-rates and shifts."""
+COUPLING_COST = 2.0
 MAP_COST = 2.0
 """A flow holds between the rows too, so a map has to fit clearly better."""
 MAX_STEPS = 40
@@ -130,6 +131,12 @@ class Estimator:
         noise += MAP_COST * (law.integrator == "euler") + 2 * unit * bool(candidate.relative)
         if not candidate.is_shrunk:
             return self.dictionary.cost(law) + noise
+        if candidate.selected:
+            return (
+                self.dictionary.cost(replace(law, terms=law.terms[: candidate.selected]))
+                + COUPLING_COST
+                + noise
+            )
         unshrunk = sum(group_of(term) is None for term in law.terms)
         return unit * unshrunk + len(_groups(candidate)) + NONLINEARITY_COST * (not law.is_linear) + noise
 
@@ -161,6 +168,8 @@ def _groups(candidate: Candidate) -> dict[str, NDArray[np.intp]]:
     names = np.array(
         [group_of(term) if candidate.is_shrunk else None for term in candidate.law.terms], object
     )
+    if candidate.selected:
+        return {"weak couplings": np.arange(candidate.selected, len(names))}
     return {name: np.flatnonzero(names == name) for name in dict.fromkeys(names) if name}
 
 

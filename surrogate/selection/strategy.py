@@ -1,6 +1,7 @@
 """Which candidates are tried, and in which order. Each starts from its simpler neighbour.
 
     linear → all quadratics → all cubics → selected terms → smooth → selected terms again → Q near zero
+    → weak couplings
 
 All of that is done again if the result fits better with errors in proportion to the readings.
 
@@ -18,7 +19,7 @@ from surrogate.dynamics.integrators import Integrator
 from surrogate.dynamics.library.family import MAX_DEGREE
 from surrogate.dynamics.library.terms import Law, Product, Term
 from surrogate.learning.compiled.newton import LOG_FLOOR
-from surrogate.selection.candidates import LINEAR, MARGIN, SMOOTH, SPARSE, Candidate
+from surrogate.selection.candidates import COUPLED, LINEAR, MARGIN, SMOOTH, SPARSE, Candidate
 from surrogate.selection.dictionary import KINDS, Dictionary
 from surrogate.selection.estimator import Estimator
 from surrogate.selection.proposals import LocalModel, Proposal
@@ -29,6 +30,7 @@ MAX_SUBSTEPS, MAX_ROUNDS, MAX_LARGE_ROUNDS = 16, 9, 2
 FEW_VARIABLES, FEW_VALUES = 6, 1000
 NEAR = 2.5
 """Sets of terms that should score within this of the best are fitted, to tell whether the data can choose."""
+FEW_COUPLINGS = 6
 FLOORS = (1e-2, 1e-4)
 """Those of ``Candidate.relative`` that are tried."""
 FRESH_MODEL_ERROR, FRESH_OBS_ERROR = -9.0, -2.5
@@ -106,7 +108,8 @@ class Strategy:
             dense = yield from self.smooth(dense)
             if dense.family == SMOOTH and dense.score > sparse.score:
                 sparse = best_of(sparse, (yield from self.select(dense)))
-        return (yield from self.simpler_errors(best_of(dense, sparse)))
+        best = yield from self.simpler_errors(best_of(dense, sparse))
+        return (yield from self.weak_couplings(best))
 
     def terms(self, products: Iterable[Product]) -> list[Term]:
         return [Term(i, factors) for factors in products for i in self.dictionary.equations]
@@ -178,6 +181,21 @@ class Strategy:
         ):
             perfect = best_of(perfect, (yield from self.select(perfect)))
         return best_of(base, perfect, *others)
+
+    def weak_couplings(self, base: Candidate) -> Stage:
+        """Beside selected terms, all other linear ones under one prior. Many that are too weak to select can add up."""
+        present = {term.form for term in base.law.terms}
+        others = [term for term in self.terms(self.dictionary.monomials(1, True)) if term.form not in present]
+        if base.is_shrunk or base.perfect or not base.law.terms or len(others) < FEW_COUPLINGS:
+            return base
+        start = replace(
+            base.with_law(terms=(*base.law.terms, *others)),
+            family=COUPLED,
+            coefficients=np.pad(base.coefficients, (0, len(others))),
+            precisions={},
+            selected=len(base.law.terms),
+        )
+        return best_of(base, *(yield Round(self.estimator, [start])))
 
     def without_model_error(self, candidate: Candidate) -> Candidate:
         levels = np.where(
