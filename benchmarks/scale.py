@@ -1,11 +1,10 @@
-"""The figures of docs/large-grids.md: ``python -m benchmarks.scale [PART ...] [SST.nc]``.
+"""The figures of docs/large-grids.md: ``python -m benchmarks.scale [PART ...]``.
 
-The parts are l96, l96_4000, growth, dapper, ks and plane; a NetCDF file is filled after cells are hidden.
+The parts are l96, l96_4000, growth, dapper, ks and plane.
 """
 
 import resource
 import sys
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -14,7 +13,6 @@ from typing import Any
 
 import numpy as np
 import torch
-import xarray as xr
 
 from benchmarks.common import horizon, learn, prepare, print_table
 from surrogate.data.twin.experiment import attractor_states
@@ -146,26 +144,6 @@ def plane() -> Rows:
     yield f"Two fields on 32 × 32: RMSE over persistence's at lead {lead}", ours / still
 
 
-def fill(path: str) -> Rows:
-    """A fifth of the values of the file's largest variable are hidden."""
-    whole = max(xr.load_dataset(path).data_vars.values(), key=lambda array: array.size)
-    shown, start = whole.where(np.random.default_rng(0).random(whole.shape) > 0.2), time.process_time()
-    with tempfile.TemporaryDirectory() as folder:
-        shown.to_netcdf(f"{folder}/gaps.nc")
-        problem, learner = learn([f"data.path={folder}/gaps.nc"])
-        found = problem.model.analysis(problem.data.observations, learner.reconstruct(problem.record))
-    yield "Seconds to learn and fill", time.process_time() - start
-    in_time = shown.interpolate_na("time").values
-    hidden = np.isnan(shown.values) & np.isfinite(in_time)
-    for name, error in [
-        ("RMSE of the analysis at hidden cells", found["mean"].values - whole.values),
-        ("its stated spread", found["spread"].values),
-        ("RMSE of interpolation in time", in_time - whole.values),
-    ]:
-        yield name, float(np.sqrt((error[hidden] ** 2).mean()))
-    yield "Values on land", int(np.isfinite(found["mean"].values[np.isnan(whole.values)]).sum())
-
-
 PARTS: dict[str, Callable[[], Rows]] = {
     "l96": lorenz,
     "l96_4000": lambda: lorenz(4000, 1),
@@ -177,5 +155,5 @@ PARTS: dict[str, Callable[[], Rows]] = {
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    parts = (PARTS[name]() if name in PARTS else fill(name) for name in sys.argv[1:] or PARTS)
+    parts = (PARTS[name]() for name in sys.argv[1:] or PARTS)
     print_table(["Figure", "Value"], (row for part in parts for row in part))

@@ -32,6 +32,7 @@ data:
   log: false        # true, or the variables to model by their logarithm; zeros are kept
   angles: null      # the variables that wrap, or {name: period}; null: those that plainly do
   outliers: null    # reject values this many standard deviations from what the others imply
+  remove: null      # from a field, first: mean, site_mean, season, trend or season_and_trend; null validates them
   steps: null       # a twin's transitions (5000),
   noise: null       # the standard deviation of its observation error (1),
   density: null     # the share of its sites observed at each time (1),

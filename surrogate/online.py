@@ -23,12 +23,15 @@ from surrogate.errors import DivergenceError, InputError
 from surrogate.evaluation.forecast.ensembles import from_climate
 from surrogate.learning.online.recursion import Recursion, Settings
 from surrogate.learning.online.statistics import learned_errors
-from surrogate.model.fitted import FittedModel
+from surrogate.model.fitted import LARGE_STATE, FittedModel
 from surrogate.model.readings import error_law
-from surrogate.registry import Natural, call, checked, suggest
+from surrogate.registry import Natural, call, checked, suggest, with_defaults
 from surrogate.runs.folder import RunFolder
 from surrogate.runs.run import Run
 from surrogate.runs.storage import load_plain, refusing_damage, save_plain
+from surrogate.statespace.covariances.base import Diagonal
+from surrogate.statespace.model import StateSpaceModel
+from surrogate.statespace.operators import Leading
 from surrogate.statespace.record import Record, Row
 
 Learned = Literal["Q", "R"]
@@ -43,7 +46,7 @@ class Online:
     def __init__(
         self, model: FittedModel, learn: list[Learned], weight: Natural, seed: Natural, settings: Settings
     ) -> None:
-        self._model, self._origin = copy.deepcopy(replace(model)), _fingerprint(model)
+        self._model, self._origin = copy.deepcopy(_learnable(model)), _fingerprint(model)
         self._model.space.requires_grad_(False)
         self._options = {"learn": learn, "weight": weight, "seed": seed, **asdict(settings)}
         # A learned first state is that of the training record. New data may begin anywhere in the climate.
@@ -196,6 +199,21 @@ class Online:
         start = now if self._inputs is None else self._inputs
         path = [start.lerp(now, k / count)[None, None] for k in range(count + 1)]
         return [self._model.ends(*pair) for pair in pairwise(path)]
+
+
+def _learnable(model: FittedModel) -> FittedModel:
+    """A model of the field search as its ``step`` and ``Q`` show it, under a filter that can learn errors."""
+    if not model.dynamics.searches_fields:
+        return replace(model)
+    space, start = model.space, model.variables(model.like)
+    errors = space.variable_error, space.obs_error
+    plain = StateSpaceModel(
+        model.dynamics, Leading(len(start), len(start)), *errors, start, Diagonal(start + 1), space.grid
+    )
+    filter = with_defaults(
+        "filter", {"name": "letkf" if model.state_layout.size > LARGE_STATE else "symmetric"}
+    )
+    return replace(model, blueprint=replace(model.blueprint, filter=filter, background=None), space=plain)
 
 
 def online_of(run: Run, saved: str | os.PathLike[str] | None, given: Mapping[str, Any]) -> Online:

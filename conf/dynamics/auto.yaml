@@ -1,2 +1,2 @@
-# A table gets the best model that the search finds, a grid conv, and dynamics.learn physics. It takes their keys.
+# A table or a grid gets the best model that a search finds, a twin a network, and dynamics.learn physics. It takes their keys.
 name: auto

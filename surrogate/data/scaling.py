@@ -26,10 +26,12 @@ class Climate:
     """The mean squared change from one row to the next of each standardized entry: 2 for white noise."""
 
 
-def measure_climate(observations: Observations, rows: int, transforms: Scaling) -> Climate:
+def measure_climate(
+    observations: Observations, rows: int, transforms: Scaling, by_site: bool | None = None
+) -> Climate:
     """One offset and scale for each field, so that sites stay alike for a convolution.
 
-    Where the sites' means differ by more than the field varies in time, each site gets its own offset.
+    Each site gets its own offset if ``by_site``; by default, where their means differ by more than the field varies.
     ``transforms`` is what ``choose_transforms`` gives.
     """
     layout, centres = observations.layout, transforms.offset.numpy()
@@ -58,7 +60,8 @@ def measure_climate(observations: Observations, rows: int, transforms: Scaling) 
     )
     within, between = by_field(within), by_field(count * (means - shared) ** 2)
     angles = transforms.turn.numpy() > 0
-    own_offsets = (between > within) & (by_field(count) >= 10 * layout.sites) & ~angles
+    differ = (between > within) & (by_field(count) >= 10 * layout.sites)
+    own_offsets = (differ if by_site is None else by_site) & ~angles
     scale = np.sqrt((within + between * ~own_offsets) / by_field(count))
     constant = scale <= 4 * np.spacing(np.abs(shared))
     scale = np.where(constant, np.where(shared == 0, 1, np.abs(shared)), scale)

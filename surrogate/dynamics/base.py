@@ -98,6 +98,8 @@ class Dynamics(nn.Module, ABC):
     """Whether its hidden variables are past values of the observed ones: in their units, with no model error."""
     is_searched = False
     """Whether the search chooses its terms, wherever that can run."""
+    searches_fields: tuple[str, ...] = ()
+    """The kinds of model among which the field search chooses, if that is what fits it."""
     needs_even_steps = False
     runs_on_any_grid = False
     """Whether its weights hold one law for all sites, so that they fit a grid of another shape."""
@@ -153,6 +155,10 @@ class Dynamics(nn.Module, ABC):
         Those hold both errors and the motion itself, so half of them is a large guess.
         """
         return changes / 2
+
+    def extension(self) -> tuple["Dynamics", int] | None:
+        """Fuller dynamics that filters and forecasts run in its place, and how many hidden values they carry."""
+        return None
 
     def confine(self, states: Tensor) -> None:
         """Take note of the range of these (row, state) training states, if free runs are to keep to it."""

@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 
@@ -44,3 +46,18 @@ class Grid:
         site_of_cell[self.cells] = np.arange(self.sites)
         cell = np.ravel_multi_index(tuple(np.moveaxis(target, -1, 0)), self.shape, mode="wrap")
         return np.where(inside, site_of_cell[cell], -1)
+
+    @cached_property
+    def nearest_sites(self) -> NDArray[np.intp]:
+        """Of shape ``shape``: the site at each cell, or the one nearest to a masked cell."""
+        sites = np.zeros(self.shape, np.intp)
+        sites.flat[self.cells] = np.arange(self.sites)
+        if self.active is None:
+            return sites
+        return sites[tuple(scipy.ndimage.distance_transform_edt(~self.active, None, False, True))]
+
+    def nearest_neighbours(self, radius: int) -> NDArray[np.intp]:
+        """(offset, site) as ``neighbours`` of ``offsets(radius)``, with the nearest site where there is none."""
+        target = np.moveaxis(self.positions + self.offsets(radius)[:, None], -1, 0)
+        modes: Any = tuple("wrap" if wraps else "clip" for wraps in self.periodic)
+        return self.nearest_sites.ravel()[np.ravel_multi_index(tuple(target), self.shape, mode=modes)]

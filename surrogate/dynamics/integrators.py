@@ -1,4 +1,4 @@
-"""Explicit time integration of a flow rate."""
+"""Time integration of a flow rate: explicit, or exponential in a stiff linear part."""
 
 from collections.abc import Callable
 from typing import Literal
@@ -50,3 +50,33 @@ def integrate_driven(
         return torch.cat([duration * rate(both[..., :size], both[..., size:]), end - start], -1)
 
     return integrate(together, torch.cat([x, start], -1), 1.0, substeps)[..., :size]
+
+
+def exponential_weights(growth: Tensor, dt: Duration) -> list[Tensor]:
+    """What ``exponential_rk4`` needs for steps of ``dt``, where each mode has this linear growth rate."""
+    midway, (phi1, phi2, phi3) = dt / 2 * _phi(dt * growth / 2)[0], _phi(dt * growth)
+    ends = dt * (phi1 - 3 * phi2 + 4 * phi3), dt * (2 * phi2 - 4 * phi3), dt * (4 * phi3 - phi2)
+    return [(dt * growth).exp(), (dt * growth / 2).exp(), midway, *ends]
+
+
+def exponential_rk4(nonlinear: Rate, modes: Tensor, weights: list[Tensor], substeps: int) -> Tensor:
+    """ETDRK4 (Cox and Matthews 2002, equations 26 to 29), which is exact for the linear part."""
+    whole, half, midway, first, middle, last = weights
+    for _ in range(substeps):
+        k1 = nonlinear(modes)
+        k2 = nonlinear(stage := half * modes + midway * k1)
+        k3 = nonlinear(half * modes + midway * k2)
+        k4 = nonlinear(half * stage + midway * (2 * k3 - k1))
+        modes = whole * modes + first * k1 + middle * (k2 + k3) + last * k4
+    return modes
+
+
+def _phi(z: Tensor) -> list[Tensor]:
+    """φ_j(z) = Σ_i zⁱ / (i + j)! for j = 1, 2, 3; by that series near zero, where the closed forms cancel."""
+    precise = z.to(torch.promote_types(z.dtype, torch.float64))
+    small = precise.abs() < 0.02
+    near, far = torch.where(small, precise, 0), torch.where(small, 1, precise)
+    series = 1 / 6 + near * (1 / 24 + near * (1 / 120 + near * (1 / 720 + near / 5040)))
+    third = torch.where(small, series, (far.expm1() - far - far**2 / 2) / far**3)
+    second = 1 / 2 + z * third
+    return [phi.to(z) for phi in (1 + z * second, second, third)]

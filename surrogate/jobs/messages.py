@@ -39,12 +39,20 @@ def describe_choices(fitter: Fitter, team: Team) -> str:
     if fitter.is_search:
         limit = "" if learner.seconds is None else f", for up to {learner.seconds:g} s"
         lines[:2] = [f"Dynamics: the best that a search of the library finds, with its errors{limit}"]
+        if families := space.dynamics.searches_fields:
+            lines = [
+                f"Dynamics: the best that a search finds of {', '.join(families)}, with its errors{limit}"
+            ]
     elif space.dynamics.is_searched:
         lines.append("All its terms are kept, since these settings rule out the search that selects them.")
     elif learner.validating:
         lines[0] += ", and more if validation lets its nonlinear layers in"
-    if (problem.requested.filter.name, settings.filter.name) == (AUTO, "letkf"):
+    if (problem.requested.filter.name, settings.filter.name) == (AUTO, "letkf") and not fitter.is_search:
         lines.append(f"The filter is localized, because the state is a grid of {space.size} variables.")
+    if (grid := data.observations.layout.grid) and not (fitter.is_search or data.is_twin):
+        by_site = data.climate.scaling.offset.view(-1, grid.sites).diff().any()
+        removed, other = ("each site's mean", "mean") if by_site else ("one mean for all sites", "site_mean")
+        lines.append(f"Removed first: {removed}. data.remove={other} changes that.")
     if held_out := len(data.observations) - data.training_rows:
         one_series = data.observations.gaps[1:].all()
         first = show_time(data.observations.times[data.training_rows], data.observations.layout.timezone)
@@ -79,6 +87,8 @@ def describe_result(fit: Fit) -> str:
         lines.append(
             "The model is linear: validation on the training rows did not let its nonlinear layers in."
         )
+    if "removed" in metrics:
+        lines.append(f"Removed first: {metrics['removed']}. data.remove sets that.")
     lines += _assumptions(fit)
     lines.append(f"Model error σ_q {metrics['sigma_q']:.4g}, observation error {metrics['sigma_r']:.4g}.")
     if len(errors := metrics.get("obs_errors", {})) > 1:
@@ -126,8 +136,9 @@ def _search_summary(metrics: dict[str, Any]) -> list[str]:
     shown = (
         tried[:SHOWN_CANDIDATES] + [row for row in tried[SHOWN_CANDIDATES:] if row["family"] == "linear"][:1]
     )
+    meaning = metrics.get("score_meaning", "Log-evidence")
     width = max(len(row["candidate"]) for row in shown)
-    lines = [f"{ending}, with {count} candidate{'s' * (count != 1)} tried. Log-evidence, less the best:"]
+    lines = [f"{ending}, with {count} candidate{'s' * (count != 1)} tried. {meaning}, less the best:"]
     for row in shown:
         score = -math.inf if row["score"] is None else row["score"]
         lines.append(f"  {score:9.1f}  {row['candidate']:<{width}}  {row['outcome']}")

@@ -48,6 +48,10 @@ class _Job:
 
 def fitter_for(problem: Problem) -> Fitter:
     """What a job iterates."""
+    if problem.model.dynamics.searches_fields:
+        from surrogate.selection.fields.search import FieldSearch
+
+        return FieldSearch(problem)
     if not (problem.model.dynamics.is_searched and allows_search(problem.settings, problem.model.space.size)):
         return Fitter(problem)
     from surrogate.selection.search import Search  # Numba takes a while to import.
@@ -77,6 +81,7 @@ def run_job(
     if might_compile and machine.team.external and machine.team.size > 1:
         settings = replace(settings, trainer=replace(settings.trainer, compiled=False))
         problem = formulate(settings, data)
+    _require_modest(problem)
     if not console.quiet:
         console.print(describe(data.observations))
     fitter = fitter_for(problem)
@@ -181,6 +186,25 @@ def _reader(settings: Settings, source: Any) -> Reader:
             if same_data(own, found):
                 return partial(prepare, already_read, own)
     return partial(prepare, settings, source)
+
+
+def _require_modest(problem: Problem) -> None:
+    """A law that couples all cells of a large grid has more weights than its record can tell."""
+    model, settings = problem.model, problem.settings
+    if (
+        model.state_layout.grid is None
+        or not model.is_large
+        or settings.resume
+        or model.dynamics.uses_equations
+    ):
+        return
+    weights = sum(weight.numel() for weight in model.dynamics.weights().values())
+    values = round(problem.training.values_per_row() * len(problem.training))
+    if weights > max(values, model.space.size**2 - 1):
+        raise InputError(
+            f"dynamics={settings.dynamics.name} would have {weights:,} weights on this grid, from about {values:,} "
+            "values. Use dynamics=modes, or dynamics=linear dynamics.radius=1 for a stencil."
+        )
 
 
 def _require_shareable(fitter: Fitter, team: Team, code: Code) -> None:

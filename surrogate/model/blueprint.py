@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from surrogate.data.layout import Layout
+from surrogate.data.time.background import Background
 from surrogate.dynamics.base import Frame
 from surrogate.dynamics.scaling import Scaling
 from surrogate.model.settings import Adjustment, Initial
@@ -74,6 +75,8 @@ class Blueprint:
     """Whether its filter and smoother run in compiled kernels."""
     uncertainty: Uncertainty | None = None
     """None takes the parameters as exact."""
+    background: Background | None = None
+    """The functions of the time that its dynamics get as inputs."""
 
     @property
     def frame(self) -> Frame:
@@ -90,7 +93,7 @@ class Blueprint:
         def plain(value: Any) -> Any:
             if isinstance(value, Scaling):
                 return value.parts
-            if isinstance(value, Uncertainty):
+            if isinstance(value, Uncertainty | Background):
                 return asdict(value)
             return value.to_plain() if isinstance(value, Layout) else value
 
@@ -99,6 +102,8 @@ class Blueprint:
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Blueprint":
         def rebuilt(name: str, value: Any) -> Any:
+            if name == "background" and value:
+                return Background(**value)
             if name.endswith("_scaling"):
                 return Scaling(**value)
             if name == "uncertainty" and value:

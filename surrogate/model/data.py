@@ -89,7 +89,7 @@ def prepare(
         calm = reject_outliers(
             screened, outlier_limits(screened, rows, transforms, SPIKE_REACH), transforms, rows
         )
-    climate = measure_climate(calm, rows, transforms)
+    climate = measure_climate(calm, rows, transforms, None if keys.remove is None else keys.remove != "mean")
     stated = _stated_variances(screened, rows, climate.scaling, columns) if columns else None
     return Data(
         screened, observations, rows, climate, limits, system, source is None, truth, code, columns, stated

@@ -18,6 +18,7 @@ from surrogate.model.settings import (
     Part,
     Section,
     Settings,
+    StateSettings,
 )
 from surrogate.model.state import State, describe_state
 from surrogate.registry import checked, lookup, with_defaults
@@ -39,12 +40,9 @@ COMPILED_EM = {
 def resolve(settings: Settings, data: Data) -> tuple[Settings, State]:
     """The settings with nothing left open, and the state that they describe. A pure function."""
     observed, traits = data.observations.layout, _traits(settings, data)
-    name = (
-        _usual_family(settings, observed, traits)
-        if settings.dynamics.name == AUTO
-        else settings.dynamics.name
-    )
+    name = _usual_family(settings, data, traits) if settings.dynamics.name == AUTO else settings.dynamics.name
     family: type[Dynamics] = lookup("dynamics", name)
+    _require_field_search(settings, data, name, family)
     everything = {"bumps": True} if settings.dynamics_open and family.is_searched else {}
     options = family.resolve(settings.dynamics.options | everything, traits)
     keys = replace(settings.state, hidden=family.hidden_variables(options, traits))
@@ -116,6 +114,60 @@ def allows_search(settings: Settings, size: int) -> bool:
     )
 
 
+def field_obstacle(settings: Settings, data: Data) -> str | None:
+    """What rules out the field search, if anything does. It brings its own filter and errors."""
+    usual = {**COMPILED_EM, "prior": (None,), "prune": (True,)}
+    obstacles = {
+        "data.inputs and data.season": data.observations.input_names,
+        "data.angles": data.climate.scaling.turn.any(),
+        "censored values": data.observations.censoring is not None,
+        "a record in which few rows with values follow each other": not _has_pairs(data),
+        "this state": settings.state != StateSettings(),
+        "this method": settings.method.name != "em"
+        or any(settings.method.get(key) not in usual[key] for key in usual),
+        "this filter": settings.filter != {"name": AUTO},
+        "this smoother": settings.smoother.name != "enrts",
+        "this model_error": settings.model_error != ErrorSettings(),
+        "this obs_error": settings.obs_error != ObsErrorSettings(),
+        "this trainer": not settings.trainer.suits_kernels,
+    }
+    return next((keys for keys, found in obstacles.items() if found), None)
+
+
+def _has_pairs(data: Data) -> bool:
+    """Judged by the last training rows."""
+    rows = slice(max(data.training_rows - 50, 0), data.training_rows)
+    seen = np.isfinite(data.observations.values[rows]).any(1)
+    return bool(
+        (seen[1:] & seen[:-1] & (data.observations.gaps[rows][1:] > 0)).sum() >= max(seen.sum() / 4, 2)
+    )
+
+
+def _require_field_search(settings: Settings, data: Data, name: str, family: type[Dynamics]) -> None:
+    """Refuse what only the field search can do where it does not run, and what it cannot do where it does."""
+    remove = settings.data.remove
+    if remove and data.observations.layout.grid is None:
+        raise InputError(
+            "data.remove is for fields on a grid. Drop it, or say how the sites lie with data.grid."
+        )
+    if settings.dynamics.get("law") and family.searches_fields and settings.filter.name == "spectral":
+        return  # The search's own candidate.
+    if "spectral" in (settings.model_error.structure, settings.obs_error.structure):
+        raise InputError("structure=spectral is set by the field search alone. Use smooth or field.")
+    if family.searches_fields and (keys := field_obstacle(settings, data)):
+        raise InputError(
+            f"dynamics={name} is fitted by the field search, which runs in one process and chooses its own filter "
+            f"and errors. It cannot go with {keys}. Change that, or use dynamics=conv."
+        )
+    timed = remove not in (None, "mean", "site_mean")
+    if (
+        timed or (remove == "site_mean" and family.searches_fields)
+    ) and "modes" not in family.searches_fields:
+        raise InputError(
+            f"data.remove={remove} does not go with dynamics={name}. Drop it, or use dynamics=modes."
+        )
+
+
 def _traits(settings: Settings, data: Data) -> DataTraits:
     return DataTraits(
         observed=data.observations.layout.size,
@@ -128,17 +180,23 @@ def _traits(settings: Settings, data: Data) -> DataTraits:
     )
 
 
-def _usual_family(settings: Settings, observed: Layout, data: DataTraits) -> str:
+def _usual_family(settings: Settings, data: Data, traits: DataTraits) -> str:
     """What ``dynamics=auto`` means."""
+    observed = data.observations.layout
     calibrates = {"learn", "walk", "guess"} & set(settings.dynamics)
     if calibrates or (settings.model and settings.method.name == "online_em"):
         return "physics"
     if observed.grid:
-        return "conv"
+        if "modes" in settings.dynamics:
+            return "modes"
+        if {"degree", "order"} & set(settings.dynamics):
+            return "pde"
+        searched = settings.dynamics_open and not settings.model and not field_obstacle(settings, data)
+        return "field" if searched else "conv"
     searched = settings.dynamics_open and not settings.model and allows_search(settings, observed.size)
     if searched or {"degree", "functions", "terms", "bumps"} & set(settings.dynamics):
         return "library"
-    return "delay" if data.hidden and data.even_steps and not data.hidden % observed.size else "dense"
+    return "delay" if traits.hidden and traits.even_steps and not traits.hidden % observed.size else "dense"
 
 
 def _beside_columns(given: ObsErrorSettings, data: Data) -> ObsErrorSettings:

@@ -24,6 +24,7 @@ from surrogate.model.readings import law_of
 from surrogate.registry import build
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.covariances.structures import structured
+from surrogate.statespace.extended import ExtendedModel
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Function, Leading, Matrix
 from surrogate.statespace.random_walk import RandomWalkModel
@@ -74,6 +75,8 @@ class FittedModel:
         )
         space.initial_mean.requires_grad_(plan.initial is not None)
         space.initial_error.requires_grad_(plan.initial in ("diagonal", "full"))
+        if extension := dynamics.extension():
+            space = ExtendedModel(space, *extension)
         return cls(
             plan, RandomWalkModel(space, dynamics.walk, dynamics.spread) if dynamics.walk else space, system
         )
@@ -148,7 +151,7 @@ class FittedModel:
         }
 
     def variables(self, states: Tensor) -> Tensor:
-        """(..., state) without the random-walk parameters that may follow the variables."""
+        """(..., state) without the random-walk parameters or the memory that may follow the variables."""
         return states[..., : self.state_layout.size]
 
     def step(self, x: Tensor, inputs: Any = None, next_inputs: Any = None) -> Tensor:
@@ -177,8 +180,19 @@ class FittedModel:
         require_loggable(observations, self.observed_scaling)
         inputs = None if observations.inputs is None else torch.from_numpy(np.array(observations.inputs))
         inputs = None if inputs is None else self.blueprint.input_scaling.standardize(inputs)
+        if self.blueprint.background:
+            if not observations.timed:
+                raise InputError(
+                    "This model has a season or a trend, and the observations have no times. Give them times."
+                )
+            inputs = self.time_inputs(observations.times)
         details = law_of(self.blueprint, observations), observations.standard_errors, observations.censoring
         return Record(observations.values, observations.gaps, inputs, self.observed_scaling, *details)
+
+    def time_inputs(self, times: Any) -> Tensor | None:
+        """(time, feature) of the season and the trend, if it has any."""
+        background = self.blueprint.background
+        return None if background is None else torch.from_numpy(background.features(times, self.time_unit))
 
     @cached_property
     def filter(self) -> Filter:

@@ -9,6 +9,7 @@ from pydantic import Field
 
 from surrogate.composition import PARTS, Config
 from surrogate.data.io.reading import read
+from surrogate.data.time.background import Removal
 from surrogate.errors import InputError
 from surrogate.registry import Count, Finite, Natural, NonNegative, Positive, call, checked
 from surrogate.statespace.covariances.structures import Structure
@@ -71,6 +72,7 @@ class DataSettings:
     log: bool | str | list[str] | None = False
     angles: bool | str | list[str] | dict[str, Positive] | None = None
     outliers: Annotated[float, Field(ge=2)] | None = None
+    remove: Removal | None = None
     twin: Section = field(default_factory=Section)
     """The keywords of ``make_twin``."""
 

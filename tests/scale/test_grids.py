@@ -60,7 +60,7 @@ def test_sea_temperatures_are_filled_and_land_is_left_empty(real_data, tmp_path)
     whole = xr.load_dataset(real_data / "ostia_monthly.nc").surface_temperature[:30, :, 325:350]
     shown = whole.where(np.random.default_rng(0).random(whole.shape) > 0.2)
     shown.to_netcdf(tmp_path / "sea.nc")
-    problem, learner = learn([f"data.path={tmp_path / 'sea.nc'}", "method.iterations=4"])
+    problem, learner = learn([f"data.path={tmp_path / 'sea.nc'}", "dynamics=conv", "method.iterations=4"])
     mean = problem.model.analysis(problem.data.observations, learner.reconstruct(problem.record))["mean"]
     assert whole.isnull().any() and (mean.isnull().values == whole.isnull().values).all()
     in_time = shown.interpolate_na("time").values

@@ -9,7 +9,7 @@ from pydantic import Field
 from torch import Tensor
 
 from surrogate.dynamics.grid import Grid
-from surrogate.dynamics.integrators import Duration
+from surrogate.dynamics.integrators import Duration, exponential_rk4, exponential_weights
 from surrogate.dynamics.systems.base import System, parameter
 from surrogate.errors import InputError
 from surrogate.registry import Positive, register
@@ -49,25 +49,13 @@ class KuramotoSivashinsky(System):
         return torch.fft.irfft(growth * torch.fft.rfft(x) + slope * torch.fft.rfft(x * x), self.size)
 
     def advance(self, x: Tensor, duration: Duration, substeps: int) -> Tensor:
-        """ETDRK4 (Cox and Matthews 2002, equations 26 to 29), which is exact for the stiff linear part."""
-        (growth, slope), dt = self._symbols(x), duration / substeps
-        whole, half = (dt * growth).exp(), (dt * growth / 2).exp()
-        midway, (phi1, phi2, phi3) = dt / 2 * _phi(dt * growth / 2)[0], _phi(dt * growth)
-        first = dt * (phi1 - 3 * phi2 + 4 * phi3)
-        middle = dt * (2 * phi2 - 4 * phi3)
-        last = dt * (4 * phi3 - phi2)
+        growth, slope = self._symbols(x)
 
         def advection(modes: Tensor) -> Tensor:
             return slope * torch.fft.rfft(torch.fft.irfft(modes, self.size).square())
 
-        modes = torch.fft.rfft(x)
-        for _ in range(substeps):
-            k1 = advection(modes)
-            k2 = advection(stage := half * modes + midway * k1)
-            k3 = advection(half * modes + midway * k2)
-            k4 = advection(half * stage + midway * (2 * k3 - k1))
-            modes = whole * modes + first * k1 + middle * (k2 + k3) + last * k4
-        return torch.fft.irfft(modes, self.size)
+        weights = exponential_weights(growth, duration / substeps)
+        return torch.fft.irfft(exponential_rk4(advection, torch.fft.rfft(x), weights, substeps), self.size)
 
     def first_guess(self, noise: Tensor) -> Tensor:
         return (noise - noise.mean(-1, keepdim=True)) / 2
@@ -77,13 +65,3 @@ class KuramotoSivashinsky(System):
         index = torch.arange(self.size // 2 + 1, dtype=like.dtype, device=like.device)
         k = 2 * math.pi / self.length * index
         return k**2 - self.viscosity.to(like) * k**4, -0.5j * k * (2 * index < self.size)
-
-
-def _phi(z: Tensor) -> list[Tensor]:
-    """φ_j(z) = Σ_i zⁱ / (i + j)! for j = 1, 2, 3; by that series near zero, where the closed forms cancel."""
-    small = z.double().abs() < 0.02
-    near, far = torch.where(small, z.double(), 0), torch.where(small, 1, z.double())
-    series = 1 / 6 + near * (1 / 24 + near * (1 / 120 + near * (1 / 720 + near / 5040)))
-    third = torch.where(small, series, (far.expm1() - far - far**2 / 2) / far**3)
-    second = 1 / 2 + z * third
-    return [phi.to(z) for phi in (1 + z * second, second, third)]

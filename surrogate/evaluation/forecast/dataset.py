@@ -92,7 +92,7 @@ def forecast_dataset(
             raise DivergenceError(
                 f"Most members have blown up by step {k + 1}: the model is unstable from this state. "
                 + (f"Ask for steps={k} or fewer, or train" if k else "Train")
-                + " a simpler one, such as dynamics=linear."
+                + f" a simpler one, such as dynamics={'modes' if fitted.state_layout.grid else 'linear'}."
             )
         summaries[""].append(state)
         summaries["observed_"].append(observed)

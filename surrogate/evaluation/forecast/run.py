@@ -47,6 +47,8 @@ def forecast_run(
     future = future_of(observations, origin, stop, steps)
     scaling = fitted.blueprint.input_scaling
     inputs = None if future.inputs is None else scaling.standardize(torch.tensor(future.inputs))
+    if inputs is None and record.inputs is not None:
+        inputs = fitted.time_inputs(np.concatenate([observations.times[origin : origin + 1], future.times]))
 
     tracker = Tracker(fitted, record, generator)
     ensemble = tracker.members(start, origin, members)

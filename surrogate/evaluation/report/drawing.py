@@ -26,6 +26,7 @@ LINES: dict[str, dict[str, Any]] = {
     "climatology": {"color": GREY, "linestyle": ":"},
     "linear": {"color": "#d9822b"},
     "autoregression": {"color": "#2f9e6e"},
+    "eof": {"color": "#c2476b"},
     "linear_with_inputs": {"color": "#9b59b6"},
 }
 STYLE: dict[Any, Any] = {

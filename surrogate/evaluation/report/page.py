@@ -8,6 +8,7 @@ import jinja2
 
 from surrogate.evaluation.assessment import Assessment, Results
 from surrogate.evaluation.report import figures, tables, trajectories
+from surrogate.evaluation.report.animation import animate_forecast
 from surrogate.evaluation.report.drawing import png
 from surrogate.model.fitted import FittedModel
 
@@ -50,6 +51,7 @@ class Report:
             title=title,
             about=about,
             pictures=self.pictures,
+            animation=None if found.examples is None else animate_forecast(found.examples),
             tables=tables,
             has_model_error=not fitted.space.variable_error.is_zero,
             has_exponents=bool(_exponents(results)),

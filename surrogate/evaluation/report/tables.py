@@ -27,6 +27,16 @@ def overall_errors(scores: Results, label: str) -> Table:
     return caption, [label, *map(str, leads)], rows
 
 
+def errors_by_area(scores: Results, label: str) -> Table:
+    leads, errors = _some_leads(scores), scores["area_weighted_rmse"]
+    rows = [
+        [f"{field}, {name}", *(errors[who][field][lead - 1] for lead in leads)]
+        for field in scores["cases"]
+        for who, name in scores["labels"].items()
+    ]
+    return "RMSE, with each cell weighted by its area.", [label, *map(str, leads)], rows
+
+
 def _some_leads(scores: Results) -> list[int]:
     last = scores["leads"][-1]
     leads = [lead for lead in (1, 2, 3, 6, 12, 24, 50, 100) if lead < last]

@@ -37,7 +37,7 @@ def score_forecasts(
 
     The record's (row,) ``times`` name the origins of the examples. The rest is as for ``Hindcast``.
     """
-    baselines = Baselines(training, fitted.observed_scaling)
+    baselines = Baselines(training, fitted.observed_scaling, fitted.observed_layout.grid is not None)
     try:
         hindcast = Hindcast(fitted, record, baselines, first, leads, members, generator)
     except DivergenceError as error:

@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 from surrogate.data.lazy import blocks
 from surrogate.dynamics.scaling import Scaling
 from surrogate.statespace.record import Record
+from surrogate.statespace.spectra import leading_patterns
 
 Array = NDArray[np.float64]
 MAX_LAGS = 25
 MAX_JOINT = 64
 """Past this many variables, each gets a linear model of its own."""
+EXPLAINED, MAX_PATTERNS = 0.95, 30
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,33 @@ class Autoregression:
             yield latest[:, 0] + self.centre
 
 
+@dataclass(frozen=True)
+class PatternRegression:
+    """A VAR(1) of the amplitudes of a field's leading EOFs: a linear inverse model. What they miss is dropped."""
+
+    patterns: Array
+    """(pattern, variable), orthonormal."""
+    centre: Array
+    amplitudes: Autoregression
+    lags = 1
+
+    @classmethod
+    def fit(cls, filled: Array, age: NDArray[np.intp]) -> "PatternRegression":
+        """With the patterns that hold ``EXPLAINED`` of the variance, but no more than one for five rows."""
+        centre = filled.mean(0)
+        patterns = leading_patterns(filled - centre, min(max(len(filled) // 5, 1), MAX_PATTERNS))
+        amplitudes = (filled - centre) @ patterns.T
+        count = 1 + np.searchsorted(
+            np.square(amplitudes).sum(0).cumsum(), EXPLAINED * np.square(filled - centre).sum()
+        )
+        patterns, amplitudes = patterns[:count], amplitudes[:, :count]
+        return cls(patterns, centre, Autoregression.fit(amplitudes, amplitudes, age, 1, 1))
+
+    def forecasts(self, past: Array, inputs: list[Array | None]) -> Iterator[Array]:
+        for amplitudes in self.amplitudes.forecasts((past - self.centre) @ self.patterns.T, inputs):
+            yield self.centre + amplitudes @ self.patterns
+
+
 def _regressors(past: Array, inputs: Array | None, groups: int) -> Array:
     rows, lags, size = past.shape
     own = past.reshape(rows, lags, groups, size // groups).transpose(2, 0, 1, 3)
@@ -87,13 +116,14 @@ class Baselines:
     Args:
         training: The rows that the surrogate was fitted to.
         scaling: Of the observations.
+        on_grid: Whether they are fields, which also get a model of their leading patterns.
 
     Attributes:
         mean, variance: (observed,) of the training rows, in the user's units.
         labels: What the report calls each.
     """
 
-    def __init__(self, training: Record, scaling: Scaling) -> None:
+    def __init__(self, training: Record, scaling: Scaling, on_grid: bool = False) -> None:
         self.scaling, size = scaling, len(scaling.scale)
         self.mean, self.variance = _climate(training, scaling)
         self.centre = scaling.standardize(torch.from_numpy(self.mean)).numpy()
@@ -104,13 +134,18 @@ class Baselines:
         filled = self.carried_forward(values, series)
         groups = 1 if size <= MAX_JOINT and len(values) > 2 * size else size
         kind, fit = "VAR" if groups < size else "AR", partial(Autoregression.fit, values, filled, age)
-        self.models = {"linear": fit(1, groups)}
+        self.models: dict[str, Autoregression | PatternRegression] = {"linear": fit(1, groups)}
         self.labels = {"persistence": "persistence", "climatology": "climatology"}
         self.labels["linear"] = f"linear {kind}(1)"
         lags = min(MAX_LAGS // size, len(values) // (20 * size), int(age.max()) // 2)
         if lags > 2:
             self.models["autoregression"] = fit(lags, 1)
             self.labels["autoregression"] = f"linear {kind}({lags})"
+        if on_grid and filled.std(0).max() > 1e-9:
+            self.models["eof"] = model = PatternRegression.fit(filled, age)
+            self.labels["eof"] = (
+                f"linear VAR(1) of {len(model.patterns)} EOF{'s' * (len(model.patterns) > 1)}"
+            )
         if (inputs := training.interval_inputs(torch.from_numpy(start + index))) is not None:
             self.models["linear_with_inputs"] = fit(1, groups, inputs.numpy())
             self.labels["linear_with_inputs"] = f"linear {kind}(1) with inputs"

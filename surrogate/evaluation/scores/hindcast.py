@@ -1,6 +1,7 @@
 """Forecasts from the rows of a record, scored against the observations that followed."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -11,6 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from surrogate.data.geography import cell_areas
 from surrogate.dynamics.scaling import Scaling
 from surrogate.evaluation.forecast.ensembles import Members, Tracker, crps, in_order, quantiles, warm_up_rows
 from surrogate.evaluation.scores.baselines import Array, Baselines
@@ -225,12 +227,30 @@ class Hindcast:
             "labels": labels,
             "nrmse": {name: np.sqrt(sums[name] @ weight / counted) for name in labels},
             "pooled_rmse": {name: np.sqrt(sums[name].sum(1) / cases.sum(1)) for name in labels},
+            **self._by_area(labels),
             "pooled_coverage": sums["covered"].sum(1) / cases.sum(1),
             "rmse": {name: by_variable(np.sqrt(sums[name] / cases)) for name in labels},
             "crps": by_variable(sums["crps"] / cases),
             "coverage": by_variable(sums["covered"] / cases),
             "cases": by_variable(cases.astype(int)),
             "innovations": _innovation_checks(np.concatenate(self.innovations), layout.fields),
+        }
+
+    def _by_area(self, names: Iterable[str]) -> dict[str, Any]:
+        """On latitude and longitude, the scores with each cell weighted by its area."""
+        layout = self.fitted.observed_layout
+        if (areas := cell_areas(layout)) is None:
+            return {}
+        sums = {
+            name: total.reshape(self.leads, -1, layout.sites) @ areas for name, total in self.sums.items()
+        }
+        rmse = {
+            name: dict(zip(layout.fields, np.sqrt(sums[name] / sums["cases"]).T, strict=True))
+            for name in names
+        }
+        return {
+            "area_weighted_rmse": rmse,
+            "area_weighted_coverage": sums["covered"].sum(1) / sums["cases"].sum(1),
         }
 
     @np.errstate(divide="ignore", invalid="ignore")

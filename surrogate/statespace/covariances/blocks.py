@@ -32,6 +32,18 @@ class Blocks(Covariance):
         first, second = rows.tensor_split([self.split], -1)
         return torch.cat([self.first.colour(first), self.second.colour(second)], -1)
 
+    def sample(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        if self.first.is_diagonal or self.first.is_matrix:
+            return super().sample(shape, generator)
+        # A random field draws its own noise, and forms no matrix.
+        first, rest = (
+            self.first.sample((*shape[:-1], self.split), generator),
+            (*shape[:-1], shape[-1] - self.split),
+        )
+        return torch.cat(
+            [first, first.new_zeros(rest) if self.second.is_zero else self.second.sample(rest, generator)], -1
+        )
+
     def multiply(self, rows: Tensor) -> Tensor:
         first, second = rows.tensor_split([self.split], -1)
         return torch.cat([self.first.multiply(first), self.second.multiply(second)], -1)

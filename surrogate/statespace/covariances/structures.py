@@ -10,11 +10,12 @@ from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
 from surrogate.statespace.covariances.banded import Banded, band
 from surrogate.statespace.covariances.base import Covariance, Diagonal, Full, variance_floor
+from surrogate.statespace.covariances.spectral import Spectral
 from surrogate.statespace.covariances.stated import Stated
 from surrogate.statespace.covariances.stationary import Stationary
 
 Structure = (
-    Literal["scalar", "field", "diagonal", "banded", "full", "smooth"]
+    Literal["scalar", "field", "diagonal", "banded", "full", "smooth", "spectral"]
     | Annotated[str, Field(pattern=r"^banded:[1-9]\d*$")]
 )
 
@@ -32,9 +33,9 @@ def structured(
     """
     size = len(variances)
     kind, _, width = structure.partition(":")
-    if kind == "smooth":
+    if kind in ("smooth", "spectral"):
         assert grid is not None
-        return Stationary(variances, grid)
+        return (Stationary if kind == "smooth" else Spectral)(variances, grid)
     if kind in ("banded", "full"):
         if size > MAX_FULL_SIZE:
             raise InputError(

@@ -1,0 +1,2 @@
+# The best of modes, pde and conv: what a gridded file gets by default.
+name: field

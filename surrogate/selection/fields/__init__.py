@@ -1,0 +1,1 @@
+"""The search for a model of a field on a grid."""

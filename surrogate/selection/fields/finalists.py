@@ -1,0 +1,209 @@
+"""Whole models, with their Q and R, scored through their own filters on the last training rows."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import scipy
+import torch
+
+from surrogate.assimilation.filters.spectral import spectral_part
+from surrogate.errors import DivergenceError
+from surrogate.model.problem import Problem, formulate
+from surrogate.model.settings import ErrorSettings, Part, Settings
+from surrogate.selection.fields.sample import Sample, as_vectors, evenly
+from surrogate.selection.fields.screening import Screen, Trial
+from surrogate.selection.fields.validation import LEADS, folds_of, survives, through_filter
+from surrogate.selection.fields.weak_form import WeakForm, discover, library
+from surrogate.statespace.covariances.base import Covariance
+from surrogate.statespace.covariances.spectral import Spectral
+from surrogate.statespace.spectra import Array, on_sites
+
+EXACT = 1e-3
+"""R over Q, at most, where the observations are taken as exact."""
+SHARES = (1.0, 0.2, 0.04, 0.008)
+"""Residuals of noisy states overstate Q, so these shares of them are tried."""
+POOLED = 0.05
+"""The share of a site's variance in Q that is its field's."""
+TINY = 1e-20
+REACH = 10.0
+"""A free run has blown up at so many times the data's largest anomaly."""
+MIN_EXPLAINED, MAX_TERMS, MAX_SUBSTEPS = 0.6, 12, 32
+
+
+@dataclass(eq=False)
+class Finalist:
+    description: str
+    family: str
+    problem: Problem
+    errors: Array
+    """``squared_errors`` on the last fold, in the units of its own ``Sample``."""
+    units: Array
+    """(field,) the scale of those units."""
+    seconds: float
+    stable: bool = True
+    covariance: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    results: dict[str, Any] = field(default_factory=dict)
+
+
+def linear_finalist(
+    settings: Settings, screen: Screen, plain: Trial, full: Trial | None, noisy: bool
+) -> Finalist:
+    """Validated with laws that have not seen the last fold, and then fitted to all rows."""
+    began, sample, best = time.process_time(), screen.sample, full or plain
+    trials = {"plain": plain} | ({"full": full} if full else {})
+
+    def posed(stop: int) -> tuple[Problem, list[Array]]:
+        laws, residuals = zip(*(screen.law(trial, stop) for trial in trials.values()), strict=True)
+        shapes = {name: law.shape for name, law in zip(trials, laws, strict=True)}
+        problem = _posed(
+            settings, sample, Part(name="modes", modes=best.shape.modes, radius=best.shape.radius, law=shapes)
+        )
+        for name, law in zip(trials, laws, strict=True):
+            problem.model.dynamics.get_submodule(name).load_state_dict(law.state_dict())
+        problem.model.blueprint = replace(problem.model.blueprint, background=best.removed.background)
+        return replace(problem, record=problem.model.record(sample.data.observations)), list(residuals)
+
+    early, residuals = posed(screen.folds[-1].stop)
+    errors, levels = _calibrated(early, sample, residuals[-1], noisy)
+    problem, residuals = posed(len(sample))
+    space = problem.model.space
+    for error, own in zip((space.variable_error, spectral_part(space)), residuals, strict=False):
+        _error_setter(problem, error, sample, own, noisy)(*levels)
+    results = {"removed": str(best.removed), "kept_linear": True}
+    description, seconds = str(best) + ", noisy readings" * noisy, time.process_time() - began
+    return Finalist(description, "modes", problem, errors, sample.units, seconds, results=results)
+
+
+def pde_finalist(settings: Settings, sample: Sample, insist: bool) -> Finalist | str:
+    """Or why there is none. Unless one is to ``insist``, its equations have to be short and explain most change."""
+    began, options = time.process_time(), {"degree": 3, "order": 4} | settings.dynamics.given
+    if isinstance(axes := _spacings(sample), str):
+        return axes
+    scaling, grid = sample.data.climate.scaling, sample.grid
+    terms = library(sample.fields, len(grid.shape), options["degree"], options["order"])
+    origin = (scaling.offset / scaling.scale).numpy()[:: grid.sites]
+    forms = [WeakForm(movie, grid, origin, terms, sample.seed) for movie in sample.movies]
+    equations = [discover(forms, terms, i) for i in range(sample.fields)]
+    law = [[i, [list(f) for f in term]] for i, equation in enumerate(equations) for term in equation.terms]
+    if not law or not (
+        insist or all(e.explained > MIN_EXPLAINED and len(e.terms) <= MAX_TERMS for e in equations)
+    ):
+        return "no short equation explains the changes"
+
+    states = np.full_like(sample.values, np.nan)
+    for movie in sample.movies:
+        states[movie.rows] = as_vectors(movie.smooth, grid)
+    known = np.isfinite(states[:, 0])
+    pairs = 1 + np.flatnonzero(known[1:] & known[:-1] & (sample.gaps[1:] > 0))
+    pairs = evenly(pairs, max(200_000 // states.shape[1], 10))
+
+    def posed(substeps: int) -> tuple[Problem, Array]:
+        part = {key: options[key] for key in ("degree", "order")} | {"law": {"terms": law, "axes": axes}}
+        problem = _posed(settings, sample, Part(part, name="pde", substeps=substeps))
+        dynamics = problem.model.dynamics
+        dynamics.coefficients.copy_(torch.from_numpy(np.concatenate([e.coefficients for e in equations])))  # type: ignore[operator]
+        return problem, np.nan_to_num(
+            states[pairs] - dynamics(torch.from_numpy(states[pairs - 1])).numpy(), nan=1e3
+        ).clip(-1e3, 1e3)
+
+    substeps = options.get("substeps", 1)
+    problem, left = posed(substeps)
+    while "substeps" not in options and substeps < MAX_SUBSTEPS:
+        finer, finer_left = posed(2 * substeps)
+        if np.abs(left).max() < REACH and np.std(finer_left - left) < max(0.2 * np.std(finer_left), 1e-6):
+            break
+        problem, left, substeps = finer, finer_left, 2 * substeps
+    errors, _ = _calibrated(problem, sample, left, noisy=True)
+    stable = survives(problem.model, states[pairs[-1]], REACH * np.nanmax(np.abs(sample.values)), sample.seed)
+    covariance = scipy.linalg.block_diag(*(e.covariance for e in equations if e.terms))
+    description, seconds = f"a PDE of {len(law)} term{'s' * (len(law) > 1)}", time.process_time() - began
+    return Finalist(
+        description, "pde", problem, errors, sample.units, seconds, stable, covariance, {"removed": "nothing"}
+    )
+
+
+def network_finalist(problem: Problem, sample: Sample, seconds: float) -> Finalist:
+    """Of a network that EM has fitted."""
+    model = problem.model
+    errors = _validated(problem, sample)[0]
+    start = sample.filled[np.flatnonzero(sample.usable)[-1]]
+    stable = survives(model, start, REACH * np.nanmax(np.abs(sample.values)), sample.seed)
+    results = {"removed": "one mean for all sites"}
+    return Finalist(
+        "a convolutional network", "conv", problem, errors, sample.units, seconds, stable, results=results
+    )
+
+
+def _posed(settings: Settings, sample: Sample, dynamics: Part) -> Problem:
+    spectral = Part(name="spectral")
+    own: dict[str, Any] = {"filter": spectral, "smoother": spectral, "model_error": ErrorSettings("spectral")}
+    problem = formulate(replace(settings, dynamics=dynamics, dynamics_open=False, **own), sample.data)
+    problem.model.space.requires_grad_(False)
+    return problem
+
+
+def _spacings(sample: Sample) -> dict[str, float] | str:
+    """Of each axis by its name, or why the field can have no PDE."""
+    if sample.data.climate.scaling.has_log:
+        return "data.log is set"
+    if not sample.movies or min(sample.grid.shape) < 8:
+        return "it needs a grid of 8 cells or more each way with none masked, and a dozen rows at even steps"
+    found = {}
+    for name, values in sample.data.observations.layout.axes.items():
+        steps = np.diff(values) if np.asarray(values).dtype.kind in "fiu" else np.ones(1)
+        if np.ptp(steps) > 0.01 * abs(steps.mean()):
+            return f"the cells are not evenly spaced along {name}"
+        found[name] = float(steps.mean())
+    return found
+
+
+def _error_setter(
+    problem: Problem, error: Covariance, sample: Sample, residuals: Array, noisy: bool
+) -> Callable[[float, float], None]:
+    """A function that gives the model a share of the residuals' covariance as Q, and scales Q and R by a factor."""
+    space, sites = problem.model.space, sample.grid.sites
+    residuals = residuals if len(residuals) else np.zeros((1, residuals.shape[1]))
+    level, counts = sample.by_field(residuals**2) + TINY, np.isfinite(residuals).sum(0)
+    # A site's own variance counts as far as it has values. Beside noise, the gain assumes one for all.
+    trust = (1 - POOLED) * counts / (counts + 3) * (not noisy)
+    variances = trust * np.nansum(residuals**2, 0) / counts.clip(1) + (1 - trust) * level.repeat(sites)
+    # Scatter between neighbours' variances would roughen a smooth field.
+    cells = variances.reshape(sample.fields, -1)[:, sample.grid.nearest_sites]
+    variances = on_sites(sample.waves.smoothed(sample.waves.smoothed(cells, 3), 3), sample.grid)
+    spectrum = sample.spectrum_of(residuals / np.sqrt(variances))
+    noise = (sample.noise if noisy else np.minimum(sample.noise, EXACT * level)).clip(1e-6 * level)
+
+    @torch.no_grad()
+    def assign(share: float, factor: float) -> None:
+        assert isinstance(error, Spectral)
+        error.assign(spectrum, share * factor * variances)
+        space.obs_error.log_variance.copy_(torch.from_numpy(np.log(factor * noise)))
+
+    return assign
+
+
+def _calibrated(
+    problem: Problem, sample: Sample, residuals: Array, noisy: bool
+) -> tuple[Array, tuple[float, float]]:
+    """Give the model the Q and R that forecast the last fold best. Returns those errors, and the share and factor."""
+    assign, best = _error_setter(problem, spectral_part(problem.model.space), sample, residuals, noisy), None
+    matters = noisy and (sample.noise > 0.1 * sample.by_field(residuals**2)).any()
+    for share in SHARES[: None if matters else 1]:
+        assign(share, 1.0)
+        errors, factor = _validated(problem, sample)
+        if best is not None and not errors[:, 0].sum() < 0.998 * best[0][:, 0].sum():
+            break
+        best = errors, (share, factor)
+    assert best is not None
+    assign(*best[1])
+    return best
+
+
+def _validated(problem: Problem, sample: Sample) -> tuple[Array, float]:
+    try:
+        return through_filter(problem.model, problem.training, sample, folds_of(sample)[-1])
+    except DivergenceError:
+        return np.full((sample.fields, 2, LEADS), 1e30), 1.0

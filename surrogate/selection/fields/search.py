@@ -1,0 +1,329 @@
+"""The search for a field's model as a fit: a PDE, then linear laws, then a network if there is cause."""
+
+import copy
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations_with_replacement
+from typing import Any
+
+import numpy as np
+
+from surrogate.errors import DivergenceError, InputError
+from surrogate.learning.fitting import Fitter
+from surrogate.learning.learner import Progress
+from surrogate.learning.verification import lost_state
+from surrogate.model.fitted import LARGE_STATE
+from surrogate.model.problem import Problem, formulate
+from surrogate.model.settings import Part, Settings
+from surrogate.runs.config import config_to_store
+from surrogate.runs.run import Fit
+from surrogate.selection.fields.finalists import Finalist, linear_finalist, network_finalist, pde_finalist
+from surrogate.selection.fields.sample import Sample, as_vectors, centred, evenly
+from surrogate.selection.fields.screening import MARGIN, Screen, removals
+from surrogate.selection.fields.validation import folds_of, persistence_errors, skill
+from surrogate.selection.outcome import Chosen
+
+NOISY = 0.04
+"""Noise with this share of the variance of the changes between rows is worth filtering."""
+PDE_BONUS = 2.0
+"""In ``skill``: a few terms are preferred to a linear law that is only so much better."""
+SETTLED, GOOD, NOISE_MARGIN = 1e-5, 1e-2, 0.1
+"""After a model that leaves these shares, linear laws get only a glance, and no network is tried."""
+NONLINEAR = 0.1
+"""A network is tried if products of neighbours explain this share of what a stencil leaves."""
+NETWORK_VALUES = {1: 600_000, 2: 150_000}
+"""By the number of axes: the most values of a large state on which EM is run unasked."""
+MEANING = "Gain in per cent of RMSE on the later training rows"
+
+
+class FieldSearch(Fitter):
+    """The first iterations are its stages, which take seconds and are replayed on resuming. The rest are EM's."""
+
+    is_search = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self._first, self._progress = problem, Progress()
+        self._families = problem.model.dynamics.searches_fields
+        self._wanted = problem.settings.data.remove
+        if self._wanted not in (None, "mean"):
+            self._families = ("modes",)
+        stages = {"modes": self._fit_linear, "pde": self._fit_pde, "conv": self._consider_network}
+        self._stages: list[Callable[[], None]] = [stages[family] for family in self._families]
+        self._done, self._finalists, self._others, self._notes = (
+            0,
+            list[Finalist](),
+            list[dict[str, Any]](),
+            list[str](),
+        )
+        self._network: Fitter | None = None
+        self._network_seconds, self._network_failed = 0.0, False
+
+    @property
+    def settings(self) -> Settings:
+        """With the filter and the errors left as open as they were given."""
+        given = self._first.requested
+        return replace(
+            self._first.settings,
+            filter=given.filter,
+            model_error=given.model_error,
+            obs_error=given.obs_error,
+        )
+
+    @property
+    def progress(self) -> Progress:
+        return self._progress
+
+    @property
+    def iterations(self) -> int | None:
+        return None
+
+    @property
+    def finished(self) -> bool:
+        staged = self._progress.iteration >= len(self._stages)
+        return self.out_of_time or (staged and (self._network is None or self._network.finished))
+
+    @property
+    def status(self) -> str:
+        if self._network is not None:
+            return "fitting a convolutional network"
+        return f"best: {self._best().description}" if self._finalists else ""
+
+    def advance(self) -> None:
+        progress, figures = self._progress, {}
+        if progress.iteration < len(self._stages):
+            self._run_stages(progress.iteration + 1)
+        elif self._network is not None:
+            began = time.process_time()
+            try:
+                self._network.advance()
+                figures = self._network.progress.history[-1]
+            except DivergenceError:
+                self._network, self._network_failed = None, True
+            self._network_seconds += time.process_time() - began
+        progress.history.append(figures)
+        progress.iteration += 1
+        progress.converged = progress.iteration >= len(self._stages) and (
+            self._network is None or self._network.progress.converged or self._network.progress.stalled
+        )
+
+    def checkpoint(self) -> dict[str, Any]:
+        network = None if self._network is None else self._network.checkpoint()
+        return {"network": network, "progress": copy.deepcopy(vars(self._progress))}
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        self._progress = Progress(**checkpoint["progress"])
+        if checkpoint["network"] is not None:
+            self._network = self._new_network()
+            self._network.restore(checkpoint["network"])
+
+    def conclude(self) -> Fit:
+        # However short the budget, there is a linear law to fall back on.
+        self._run_stages(min(max(self._progress.iteration, 2), len(self._stages)))
+        if self._network is not None and self._network.progress.iteration:
+            self._finalists.append(
+                network_finalist(self._network.problem, self._shared, self._network_seconds)
+            )
+        best, state = self._best(), self.checkpoint()
+        results = best.results | {"candidates": self._table(best), "score_meaning": MEANING}
+        if self._network is not None and best.family == "conv":
+            fit = self._network.conclude()
+            fit.results.update(results, iterations=self._progress.iteration)
+            return replace(fit, config=config_to_store(self.settings), state=state)
+        model, notes = best.problem.model, self._notes + self._notes_on(best)
+        count = sum(int(weights.count_nonzero()) for weights in model.space.parameters())
+        results |= {"notes": notes, "parameter_count": count}
+        self.problem, self.learner = (
+            best.problem,
+            Chosen(best.problem, self._progress, best.covariance, 0 * best.covariance, results),
+        )
+        posterior = self.learner.reconstruct(best.problem.record)
+        if lost := lost_state(model, posterior, best.problem.training):
+            raise DivergenceError(
+                f"{lost} Try dynamics=modes, or data.outliers=5 if the record has wild values."
+            )
+        model.weight_covariance = self.learner.weight_covariance()
+        model.dynamics.requires_grad_(model.weight_covariance is not None)
+        return self._result(posterior, state, {})
+
+    @cached_property
+    def _own(self) -> Sample:
+        """About each site's mean."""
+        return Sample(centred(self._first.data, by_site=True), self._first.settings.seed)
+
+    @cached_property
+    def _shared(self) -> Sample:
+        """About one mean for all sites."""
+        return Sample(centred(self._first.data, by_site=False), self._first.settings.seed)
+
+    @cached_property
+    def _persistence(self) -> np.ndarray:
+        return persistence_errors(self._own, folds_of(self._own)[-1:])
+
+    def _run_stages(self, count: int) -> None:
+        while self._done < count:
+            self._stages[self._done]()
+            self._done += 1
+
+    def _fit_linear(self) -> None:
+        sample, settings = self._own, self._first.requested
+        scaling, choices = sample.data.climate.scaling, removals(sample, self._wanted)
+        shared = ((self._shared.data.climate.scaling.offset - scaling.offset) / scaling.scale).numpy()
+        fixed = {key: value for key, value in settings.dynamics.given.items() if key in ("modes", "radius")}
+        changes = sample.by_field(np.diff(sample.values, axis=0)[sample.gaps[1:] > 0] ** 2)
+        settled = any(
+            finalist.stable and self._leaves_little(finalist, SETTLED) for finalist in self._finalists
+        )
+        for noisy in (False, True):
+            if noisy and (settled or self.out_of_time or not (sample.noise > NOISY * changes).any()):
+                break
+            states = sample.denoised(sample.noise) if noisy else sample.filled
+            screen = Screen(sample, states, shared, fixed, lambda: settled or self.out_of_time)
+            plain, full = screen.plain_and_full(choices, self._wanted)
+            self._finalists.append(finalist := linear_finalist(settings, screen, plain, full, noisy))
+            best, choices = full or plain, [trial.removed for trial in (plain, full) if trial]
+            self._others += [
+                _row(str(t), self._skill(finalist) + t.score - best.score, t.seconds, "modes")
+                | {"outcome": "no better than a simpler one" if t.score > best.score else "lower score"}
+                for t in screen.trials
+                if t is not best and not noisy
+            ]
+
+    def _fit_pde(self) -> None:
+        alone = len(self._families) == 1
+        found = pde_finalist(self._first.requested, self._shared, insist=alone)
+        if not isinstance(found, str):
+            self._finalists.append(found)
+        elif alone:
+            raise InputError(
+                f"dynamics=pde finds no equation, since {found}. Drop it, or use dynamics=modes."
+            )
+        else:
+            self._others.append(_row("a PDE", None, 0.0, "pde") | {"outcome": f"not run, since {found}"})
+
+    def _consider_network(self) -> None:
+        if self._network is not None or self._progress.iteration > len(self._stages):
+            return  # A checkpoint has settled it.
+        sample, best = self._shared, self._best()
+        if self._leaves_little(best, GOOD) or nonlinearity(sample) < NONLINEAR:
+            return
+        size = sample.values.shape[1]
+        if size <= LARGE_STATE or size * sample.data.training_rows <= NETWORK_VALUES[len(sample.grid.shape)]:
+            self._network = self._new_network()
+        elif best.family == "modes":
+            self._notes.append(
+                "The field seems to obey a nonlinear local law. dynamics=conv may learn it, in some minutes."
+            )
+
+    def _leaves_little(self, finalist: Finalist, share: float) -> bool:
+        """Whether its squared errors are so small a share of persistence's. A PDE is not blamed for the noise."""
+        errors, counts = self._errors(finalist).sum(1)
+        noise = (
+            np.mean(self._shared.noise * (finalist.units / self._own.units) ** 2)
+            if finalist.family == "pde"
+            else 0
+        )
+        return bool(errors - (1 + NOISE_MARGIN) * counts * noise <= share * self._persistence[0].sum())
+
+    def _new_network(self) -> Fitter:
+        given = replace(self._first.requested, dynamics=Part(name="conv"), dynamics_open=False)
+        return Fitter(formulate(given, self._shared.data))
+
+    def _errors(self, finalist: Finalist) -> np.ndarray:
+        """In the units of ``_own``."""
+        return (
+            finalist.errors * np.square(finalist.units / self._own.units)[:, None, None] ** [[1], [0]]
+        ).sum(0)
+
+    def _skill(self, finalist: Finalist) -> float:
+        return skill(self._errors(finalist), self._persistence)
+
+    def _best(self) -> Finalist:
+        def standing(finalist: Finalist) -> tuple[bool, float]:
+            bonus = PDE_BONUS * (finalist.family == "pde") - MARGIN * self._finalists.index(finalist)
+            return finalist.stable, self._skill(finalist) + bonus
+
+        return max(self._finalists, key=standing)
+
+    def _table(self, best: Finalist) -> list[dict[str, Any]]:
+        def outcome(finalist: Finalist) -> str:
+            if finalist is best:
+                return "chosen"
+            if not finalist.stable:
+                return "its free run blew up"
+            return (
+                "no better than a simpler one"
+                if self._skill(finalist) >= self._skill(best)
+                else "lower score"
+            )
+
+        rows = [
+            _row(f.description, self._skill(f), f.seconds, f.family) | {"outcome": outcome(f)}
+            for f in self._finalists
+        ]
+        if self._network_failed:
+            rows.append(
+                _row("a convolutional network", None, self._network_seconds, "conv") | {"outcome": "diverged"}
+            )
+        rows = [
+            row | {"score": None if row["score"] is None else row["score"] - self._skill(best)}
+            for row in rows + self._others
+        ]
+        return sorted(
+            rows, key=lambda row: (row["outcome"] != "chosen", row["score"] is None, -(row["score"] or 0))
+        )
+
+    def _notes_on(self, best: Finalist) -> list[str]:
+        notes = []
+        if not best.stable:
+            notes.append(
+                "The model is unstable: its free run blows up. Trust short forecasts only, or use dynamics=modes."
+            )
+        if best.family == "pde" and not all(self._own.grid.periodic):
+            notes.append("Beyond a bounded edge, the PDE takes the field for its own mirror image.")
+        if best.problem.model.dynamics.extension():
+            notes.append(
+                "Reconstructions, forecasts and scores use the chosen model. model.step, Q and exports get neither the "
+                "time nor earlier rows, and are those of the best law without a season, a trend or a memory."
+            )
+        return notes
+
+
+def nonlinearity(sample: Sample) -> float:
+    """The share of a stencil's squared errors in later rows that products of neighbours remove."""
+    grid, states = sample.grid, sample.filled.copy()
+    for movie in sample.movies if not sample.seen.all() else []:
+        states[movie.rows] = as_vectors(movie.smooth, grid)
+    neighbours = grid.nearest_neighbours(2 if len(grid.shape) == 1 else 1)
+    rows = evenly(sample.pairs(len(sample)), max(40_000 // grid.sites, 6))
+    sites = evenly(np.arange(grid.sites), 5000)
+    if len(rows) < 6 or sample.fields * len(neighbours) > 30:
+        return 0.0
+    before, after = (states[at].reshape(len(rows), sample.fields, -1) for at in (rows - 1, rows))
+    views = before[:, :, neighbours[:, sites]].transpose(1, 2, 0, 3).reshape(-1, len(rows) * len(sites))
+    targets, cut = (
+        after[..., sites].swapaxes(0, 1).reshape(sample.fields, -1),
+        2 * len(rows) // 3 * len(sites),
+    )
+    products = (a * b for a, b in combinations_with_replacement(views, 2))
+    # Products could also stand in for the sites' means, so the stencil gets those.
+    means = states.mean(0).reshape(sample.fields, -1)[:, neighbours[:, sites]].reshape(len(views), -1)
+    design = np.array([np.ones_like(views[0]), *views, *np.tile(means, len(rows)), *products])
+
+    def missed(used: np.ndarray) -> float:
+        weights = np.linalg.lstsq(used[:, :cut] @ used[:, :cut].T, used[:, :cut] @ targets[:, :cut].T)[0]
+        return float(np.square(targets[:, cut:] - weights.T @ used[:, cut:]).sum()) + 1e-30
+
+    return 1 - missed(design) / missed(design[: 1 + 2 * len(views)])
+
+
+def _row(candidate: str, score: float | None, seconds: float, family: str) -> dict[str, Any]:
+    return {
+        "candidate": candidate,
+        "score": score,
+        "seconds": round(seconds, 3),
+        "outcome": "",
+        "family": family,
+    }

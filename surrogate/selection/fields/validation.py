@@ -1,0 +1,127 @@
+"""Scores of forecasts from the later training rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from surrogate.evaluation.forecast.ensembles import Tracker
+from surrogate.model.fitted import FittedModel
+from surrogate.selection.fields.sample import Rows, Sample, evenly
+from surrogate.statespace.record import Record
+from surrogate.statespace.spectra import Array
+
+LEADS = 6
+SPLITS = (0.6, 0.8, 1.0)
+"""Each fold is fitted up to one of these shares of the training rows, and forecasts from there to the next."""
+ORIGIN_VALUES, MIN_ORIGINS, MAX_ORIGINS = 50_000, 8, 300
+WARM_UP = 24
+PRECISE = 1e-7
+"""Squared errors below this share of persistence's are all as good."""
+BAND, BAND_WIDTH = 0.9, 1.645
+MIN_CASES = 100
+"""Fewer errors than this may widen the bands, and not narrow them."""
+
+Step = Callable[[Tensor, Tensor | None, Tensor | float], Tensor]
+
+
+@dataclass(frozen=True)
+class Fold:
+    stop: int
+    """The rows before it are fitted."""
+    origins: Rows
+
+
+def folds_of(sample: Sample) -> list[Fold]:
+    edges = [min(max(round(share * len(sample)), 2), len(sample)) for share in SPLITS]
+    count = int(np.clip(ORIGIN_VALUES // sample.values.shape[1], MIN_ORIGINS, MAX_ORIGINS))
+    origins = sample.pairs(len(sample)) - 1
+    folds = [
+        Fold(stop, evenly(origins[(origins >= stop - 1) & (origins < end - 1)], count))
+        for stop, end in zip(edges, edges[1:], strict=False)
+    ]
+    return [fold for fold in folds if len(fold.origins)] or [Fold(len(sample), evenly(origins, count))]
+
+
+@torch.no_grad()
+def squared_errors(
+    sample: Sample, step: Step, states: Tensor, origins: Rows, features: Array | None = None
+) -> Array:
+    """(field, 2, lead): the summed squared errors of forecasts from these (origin, state) states, and their number."""
+    sums, inside = np.zeros((sample.fields, 2, LEADS)), np.ones(len(origins), bool)
+    for lead in range(LEADS):
+        rows = (origins + lead + 1).clip(max=len(sample) - 1)
+        inside &= (origins + lead + 1 < len(sample)) & (sample.gaps[rows] > 0)
+        gaps = np.where(inside, sample.gaps[rows], 1.0)
+        ends = None if features is None else torch.from_numpy(np.hstack([features[rows - 1], features[rows]]))
+        states = step(states, ends, 1.0 if (gaps == 1).all() else states.new_tensor(gaps)[:, None])
+        scored = sample.seen[rows] & inside[:, None]
+        squares = np.where(
+            scored, np.fmin(np.abs(states.numpy()[:, : scored.shape[1]] - sample.values[rows]), 1e6) ** 2, 0
+        )
+        for kind, part in enumerate((squares, scored)):
+            sums[:, kind, lead] = part.sum(0).reshape(sample.fields, -1).sum(1)
+    return sums
+
+
+def persistence_errors(sample: Sample, folds: list[Fold]) -> Array:
+    """(2, lead), of all fields together."""
+    origins = np.concatenate([fold.origins for fold in folds])
+    return squared_errors(sample, lambda x, *_: x, torch.from_numpy(sample.filled[origins]), origins).sum(0)
+
+
+def skill(sums: Array, persistence: Array) -> float:
+    """100 log(persistence's RMSE / RMSE), averaged over the leads with weights 1 / lead: roughly, per cent."""
+    ratios = (sums[0] + 1e-30) / (persistence[0] + 1e-30) + PRECISE
+    weights = (sums[1] > 0) / np.arange(1, LEADS + 1)
+    return float(-50 * weights @ np.log(ratios) / max(weights.sum(), 1e-30))
+
+
+@torch.no_grad()
+def through_filter(model: FittedModel, record: Record, sample: Sample, fold: Fold) -> tuple[Array, float]:
+    """``squared_errors`` from the model's own analyses, and the factor on Q and R that calibrates its bands.
+
+    The model and ``record`` are standardized as ``sample`` is.
+    """
+    generator, space = torch.Generator().manual_seed(sample.seed), model.space
+    tracker, means, misses = Tracker(model, record, generator), [], []
+    features = None if record.inputs is None else record.inputs[sample.start :].numpy()
+    series = np.cumsum(sample.gaps == 0)
+    for number in np.unique(series[fold.origins]):
+        origins = fold.origins[series[fold.origins] == number]
+        first = int(max(np.searchsorted(series, number), origins[0] - WARM_UP))
+        analyses = tracker.analyses(sample.start + first, sample.start + origins[-1] + 1)
+        for row, ensemble in islice(enumerate(analyses, first), origins[0] - first, None):
+            if row in origins:
+                inputs, gap = (
+                    record.interval_inputs(torch.tensor([sample.start + row + 1])),
+                    float(sample.gaps[row + 1]),
+                )
+                moved = space.observe(space.dynamics(ensemble[0], inputs, gap))
+                variances = (
+                    moved.var(0)
+                    + gap * space.observe(space.model_error.variances())
+                    + space.obs_error.variances()
+                )
+                misses.append((sample.values[row + 1] - moved.mean(0).numpy()) / variances.sqrt().numpy())
+                means.append(ensemble[0].mean(0))
+    if not means:
+        return np.zeros((sample.fields, 2, LEADS)), 1.0
+    factor = (np.nanquantile(np.abs(misses), BAND) / BAND_WIDTH) ** 2
+    factor = float(
+        np.clip(np.nan_to_num(factor, nan=1), 1e-4 if np.isfinite(misses).sum() >= MIN_CASES else 1, 1e4)
+    )
+    return squared_errors(sample, space.dynamics, torch.stack(means), fold.origins, features), factor
+
+
+@torch.no_grad()
+def survives(model: FittedModel, state: Array, reach: float, seed: int) -> bool:
+    """Whether a long free run with model error, from this (state,), stays within ``reach`` of the mean."""
+    generator, x = torch.Generator().manual_seed(seed), torch.from_numpy(state).to(model.like)[None]
+    for _ in range(int(np.clip(2_000_000 // len(state), 200, 1000))):
+        if not (x := model.space.sample_step(x, generator)).abs().max() < reach:
+            return False
+    return True

@@ -1,0 +1,80 @@
+"""Model errors with any spectrum in space, and a size of their own at each site."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from surrogate.dynamics.grid import Grid
+from surrogate.statespace.covariances.base import Covariance
+from surrogate.statespace.linalg import eye, normal
+from surrogate.statespace.spectra import Array, Waves, on_cells, on_sites
+
+
+class Spectral(Covariance):
+    """σ D C D σ: C is diagonal in the grid's ``Waves``, D scales each site, and σ each field.
+
+    The field search sets C and D from residuals. An M-step changes σ alone.
+
+    Args:
+        variances: (field * site,) of a first guess, which is white.
+        grid: Where the sites lie.
+    """
+
+    spectrum: Tensor
+    """(field, *grid.shape), with mean one."""
+    pattern: Tensor
+    """(field * site,) D."""
+
+    def __init__(self, variances: Tensor, grid: Grid) -> None:
+        super().__init__()
+        self.grid, self.waves = grid, Waves(grid.periodic)
+        level = variances.view(-1, grid.sites).mean(-1)
+        self.log_variance = nn.Parameter(level.log())
+        self.register_buffer("spectrum", variances.new_ones(len(level), *grid.shape))
+        self.register_buffer("pattern", torch.ones_like(variances))
+
+    @property
+    def is_matrix(self) -> bool:
+        return False
+
+    @torch.no_grad()
+    def assign(self, spectrum: Array, variances: Array) -> None:
+        """Take the shape of this (field, *grid.shape) spectrum, and these (field * site,) variances."""
+        by_field = variances.reshape(len(spectrum), -1)
+        level = by_field.mean(-1, keepdims=True)
+        spectrum = spectrum + 1e-100
+        self.spectrum.copy_(torch.from_numpy(spectrum / spectrum.mean(self.waves.axes, keepdims=True)))
+        self.pattern.copy_(torch.from_numpy(np.sqrt(by_field / level).ravel()))
+        self.log_variance.copy_(torch.from_numpy(np.log(level[:, 0])))
+
+    def variances(self) -> Tensor:
+        """As if the field were stationary, which beside a bounded edge it is only roughly."""
+        return self.log_variance.exp().repeat_interleave(self.grid.sites) * self.pattern**2
+
+    def entries(self) -> Tensor:
+        return self.variances()
+
+    def dense(self) -> Tensor:
+        return self.multiply(eye(len(self.pattern), self.pattern))
+
+    def multiply(self, rows: Tensor) -> Tensor:
+        std = self.variances().sqrt()
+        cells = on_cells((rows * std).detach().cpu().numpy(), self.grid)
+        return self._scaled(self.waves.filter(cells, self.spectrum.cpu().numpy()))
+
+    def sample(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+        # Single precision is several times faster to draw.
+        white = normal((*shape[:-1], *self.spectrum.shape), self.spectrum.float(), generator)
+        return self._scaled(self.waves.synthesize((white * self.spectrum.float().sqrt()).cpu().numpy()))
+
+    def scatter(self, errors: Tensor) -> Tensor:
+        return errors.square().sum(-2)
+
+    @torch.no_grad()
+    def maximize(self, scatter: Tensor, count: float, jeffreys: bool = False) -> None:
+        total = (scatter / self.pattern**2).view(-1, self.grid.sites).sum(-1)
+        self.log_variance.copy_((total / (count * self.grid.sites + 2 * jeffreys)).clamp(min=0).log())
+        self.apply_floor()
+
+    def _scaled(self, cells: Array) -> Tensor:
+        return torch.from_numpy(on_sites(cells, self.grid)).to(self.pattern) * self.variances().sqrt()
