@@ -11,15 +11,13 @@ import xarray as xr
 
 from surrogate.composition import compose, split_choices
 from surrogate.errors import InputError
-from surrogate.evaluation.forecast.ensembles import from_climate
 from surrogate.evaluation.forecast.run import forecast_run, simulate_run
-from surrogate.evaluation.options import generator_of
+from surrogate.evaluation.full import FullRun, reconstruct
 from surrogate.jobs.request import with_stored
 from surrogate.jobs.terminal import console
 from surrogate.model.regridding import on_grid
 from surrogate.model.settings import Settings
 from surrogate.model.surrogate import Surrogate
-from surrogate.model.uncertainty import widen
 from surrogate.runs.export import export_step
 from surrogate.runs.folder import RunFolder
 from surrogate.runs.run import Run, StoredRun
@@ -82,6 +80,11 @@ class Model(Surrogate):
             self.metrics.get("candidates") or dict.fromkeys(("candidate", "score", "seconds", "outcome"), ())
         )
 
+    @property
+    def full(self) -> "Model":
+        """The model with all that the search added: hidden variables, seasons. Itself, where it added none."""
+        return self if self._run.model.full is None else Model(FullRun(self._run))
+
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write a run folder that loads and resumes. A run that is there already stays, unless ``overwrite``."""
         self._run.save(RunFolder(path), overwrite)
@@ -115,13 +118,11 @@ class Model(Surrogate):
     @_own_grad_mode
     def reconstruct(self, observations: Any, *, seed: int = 0, **reading: Any) -> xr.Dataset:
         """The ``mean`` and ``spread`` of the state at each time of other observations, given all of them."""
-        model = self._run.model
         if (given := self._run.read(observations, reading)) is None:
             return self.analysis
-        estep, space = model.estep(model.record(given)), from_climate(model)
-        posterior = estep.run_seamless(space, generator_of(seed))
-        widen(posterior, model, estep, space)
-        return model.analysis(given, posterior)
+        model, notes = self._run.model.best_for(given)
+        analysis = reconstruct(model.seen_as(self._run.model), given, seed)
+        return analysis.assign_attrs(notes="\n".join(notes)) if notes else analysis
 
     @_own_grad_mode
     def evaluate(

@@ -1,15 +1,34 @@
-"""What a record's inputs can tell a model."""
+"""What a record's inputs can tell a model, and further ones that follow from them and from the times."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from surrogate.data.observations import Observations
-from surrogate.data.time.axis import season_of
+from surrogate.data.time.axis import season_of, seasonal_inputs
+from surrogate.data.time.calendars import SECONDS, clock
+
+TREND = "time[years]"
+"""The input that counts the years since 2000."""
 
 
 def forcings_of(names: Sequence[str]) -> list[str]:
-    """Those of a model's inputs that are no seasonal harmonics."""
+    """Those of a model's inputs that do not follow from the times."""
     harmonics = {f"{wave}({period})" for period in season_of(names) for wave in ("sin", "cos")}
-    return [name for name in names if name not in harmonics]
+    return [name for name in names if name not in harmonics and name != TREND]
+
+
+def calendar_inputs(times: NDArray[Any], time_unit: str, names: Sequence[str]) -> NDArray[np.float64]:
+    """The (time, name) values of these seasonal harmonics, and of the trend."""
+    harmonics, seasonal = seasonal_inputs(times, time_unit, season_of(names))
+    columns = dict(zip(seasonal, harmonics.T, strict=True))
+    if TREND in names:
+        columns[TREND] = clock(times, "second") / SECONDS["year"] - 30
+    return np.array([columns[name] for name in names]).reshape(len(names), len(times)).T
 
 
 def unlearned_inputs(own: Observations, rows: int, used: Observations | None = None) -> list[str]:
@@ -25,3 +44,31 @@ def unlearned_inputs(own: Observations, rows: int, used: Observations | None = N
                 "for other values cannot be trusted. Train on rows in which it varies, as with a lower data.holdout."
             )
     return notes
+
+
+def lagged_name(name: str, lag: int) -> str:
+    """What the value of so many rows before is called."""
+    return f"{name}[-{lag}]"
+
+
+def with_inputs(observations: Observations, names: Sequence[str]) -> Observations:
+    """With these inputs: its own, then those that follow from the times, and earlier values of its own.
+
+    Before a series begins, an input is taken to have had its first value.
+    """
+    own, given = observations.input_names, observations.inputs
+    if tuple(names) == own:
+        return observations
+    dated = [name for name in names if name not in forcings_of(names)]
+    columns = dict(
+        zip(dated, calendar_inputs(observations.times, observations.time_unit, dated).T, strict=True)
+    )
+    columns |= {} if given is None else dict(zip(own, given.T, strict=True))
+    rows = np.arange(len(observations))
+    firsts = np.maximum.accumulate(rows * (observations.gaps == 0))
+    for name in names:
+        if name not in columns and (found := re.fullmatch(r"(.*)\[-(\d+)\]", name, re.DOTALL)):
+            columns[name] = columns[found[1]][np.maximum(rows - int(found[2]), firsts)]
+    return replace(
+        observations, inputs=np.column_stack([columns[name] for name in names]), input_names=tuple(names)
+    )

@@ -28,10 +28,15 @@ def evaluate_run(
     seed: int = 0,
 ) -> Results:
     """What ``evaluation.json`` holds. It and the report are written into the run's folder, if it has one."""
-    fitted = replace(run.model)
+    fitted, cautions = replace(run.model), list[str]()
+    if fitted.full is not None:
+        fitted, cautions = fitted.best_for(run.observations() if other is None else other)
     steps = checked("steps", steps, Steps)
     members = checked("members", members, MemberCount | None) or (40 if fitted.is_large else 100)
-    metrics, folder, found = run.metrics(), run.folder, Assessment()
+    metrics, folder, found = run.metrics(), run.folder, Assessment(notes=cautions)
+    if fitted.blueprint.additions and "full" in metrics:
+        metrics |= metrics["full"]
+        found.notes.append(f"The scores and the equations are those of model.full: {metrics['description']}.")
     for part in _assessments(run, fitted, other, steps, members, seed):
         found.add(part)  # A reference comes first, and says more about the long term than data do.
     results = plain(found.results | {"training": _training(fitted, metrics), "notes": found.notes})

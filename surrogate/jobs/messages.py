@@ -103,13 +103,20 @@ def describe_result(fit: Fit) -> str:
             lines[-1] += (
                 f" on average, with a random walk of σ = {_numbers(metrics['walks'][name], 3)} per √time"
             )
-    for left, terms in metrics.get("equations", {}).items():
-        lines.append(format_equation(left, [Term(**term) for term in terms]))
+    lines += _equations(metrics)
     if "equations" in metrics and fit.settings.dynamics.get("integrator") == "euler":
         lines.append(
             "With dynamics.integrator=euler, d/dt is the change over one step, divided by its length."
         )
     lines += metrics["notes"]
+    if full := metrics.get("full"):
+        lines += [
+            "",
+            f"That is the model of step, Q and exports. model.full fits better ({full['description']}), and makes "
+            "the reconstruction, forecasts, simulations and scores:",
+            *_equations(full),
+            *(note for note in full["notes"] if note not in metrics["notes"]),
+        ]
     if fit.folder is None:
         return "\n".join(lines)
     evaluate, forecast = invocation("evaluate"), invocation("forecast")
@@ -125,6 +132,11 @@ def describe_result(fit: Fit) -> str:
             f"  tensorboard --logdir {shlex.quote(str(folder))}",
         ]
     )
+
+
+def _equations(metrics: dict[str, Any]) -> list[str]:
+    equations = metrics.get("equations", {})
+    return [format_equation(left, [Term(**term) for term in terms]) for left, terms in equations.items()]
 
 
 def _search_summary(metrics: dict[str, Any]) -> list[str]:

@@ -71,6 +71,11 @@ class Blueprint:
     spikes: float = 0.0
     """The share of readings that may be wild."""
 
+    additions: tuple[str, ...] = ()
+    """What the search has added: delays, derivatives, seasons or trend. Further inputs are derived, not read."""
+    noisy: tuple[int, int] | None = None
+    """The range of the state's entries that have model error, at its start or its end. None is all."""
+
     compiled: bool = False
     """Whether its filter and smoother run in compiled kernels."""
     uncertainty: Uncertainty | None = None

@@ -43,7 +43,8 @@ def resolve(settings: Settings, data: Data) -> tuple[Settings, State]:
     name = _usual_family(settings, data, traits) if settings.dynamics.name == AUTO else settings.dynamics.name
     family: type[Dynamics] = lookup("dynamics", name)
     _require_field_search(settings, data, name, family)
-    everything = {"bumps": True} if settings.dynamics_open and family.is_searched else {}
+    searches_all = settings.dynamics_open and family.is_searched
+    everything = {"bumps": True, "memory": True, "seasons": True} if searches_all else {}
     options = family.resolve(settings.dynamics.options | everything, traits)
     keys = replace(settings.state, hidden=family.hidden_variables(options, traits))
 
@@ -194,7 +195,7 @@ def _usual_family(settings: Settings, data: Data, traits: DataTraits) -> str:
         searched = settings.dynamics_open and not settings.model and not field_obstacle(settings, data)
         return "field" if searched else "conv"
     searched = settings.dynamics_open and not settings.model and allows_search(settings, observed.size)
-    if searched or {"degree", "functions", "terms", "bumps"} & set(settings.dynamics):
+    if searched or {"degree", "functions", "terms", "bumps", "memory", "seasons"} & set(settings.dynamics):
         return "library"
     return "delay" if traits.hidden and traits.even_steps and not traits.hidden % observed.size else "dense"
 

@@ -1,6 +1,6 @@
 """A state-space model together with the user's units and names: what all of the package works with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,10 @@ from torch import Tensor, nn
 
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.assimilation.filters.base import Filter
+from surrogate.data.inputs import with_inputs
 from surrogate.data.layout import Layout
 from surrogate.data.observations import Observations
+from surrogate.data.time.calendars import is_dated
 from surrogate.data.time.zones import with_local_time
 from surrogate.data.transforms import require_loggable
 from surrogate.dynamics.base import Dynamics
@@ -23,7 +25,7 @@ from surrogate.model.blueprint import Blueprint
 from surrogate.model.readings import law_of
 from surrogate.registry import build
 from surrogate.statespace.covariances.base import Covariance
-from surrogate.statespace.covariances.structures import structured
+from surrogate.statespace.covariances.structures import padded, structured
 from surrogate.statespace.extended import ExtendedModel
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Function, Leading, Matrix
@@ -44,6 +46,7 @@ class FittedModel:
         system: The one that ``model`` names.
         weight_covariance: (weight, weight), where the method knows it.
         own_record: Whether series start where the training ones did, so that a learned first state holds.
+        full: The model with what the search has added, whose state begins with this one's.
     """
 
     blueprint: Blueprint
@@ -51,6 +54,7 @@ class FittedModel:
     system: System | None = None
     weight_covariance: Tensor | None = None
     own_record: bool = True
+    full: "FittedModel | None" = None
 
     @classmethod
     def build(cls, plan: Blueprint, code: Code = (), seed: int = 0) -> "FittedModel":
@@ -64,10 +68,12 @@ class FittedModel:
         own_errors = torch.ones_like(observed)
         if plan.stated_variances is not None and plan.adjustment is None:
             own_errors *= plan.stated_variances == 0
+        noisy = slice(*plan.noisy or (0, len(state)))
+        model_error = structured(plan.model_error, torch.ones_like(state[noisy]), state[noisy], grid)
         space = StateSpaceModel(
             dynamics,
             _operator(plan, code),
-            structured(plan.model_error, torch.ones_like(state), state, grid),
+            padded(model_error, noisy.start, len(state)),
             structured(plan.obs_error, own_errors, observed, plan.observed_layout.grid, plan.stated_part),
             torch.zeros_like(state),
             structured("full" if plan.initial == "full" else "diagonal", torch.ones_like(state), state, grid),
@@ -139,6 +145,38 @@ class FittedModel:
         """(observed, observed), likewise."""
         return self.observed_scaling.restore_covariance(self.space.obs_error.dense().detach())
 
+    def unmet_need(self, observations: Observations) -> str | None:
+        """What its additions need and these observations lack, if anything."""
+        additions = set(self.blueprint.additions)
+        if "delays" in additions and not np.isin(observations.gaps, (0, 1)).all():
+            return "even steps"
+        return "dates" if additions & {"seasons", "trend"} and not is_dated(observations.times) else None
+
+    def best_for(self, observations: Observations) -> tuple["FittedModel", list[str]]:
+        """The full model; or else this one, with a note if the other cannot take these observations."""
+        if self.full is None:
+            return self, []
+        if need := self.full.unmet_need(observations):
+            return self, [
+                f"model.full needs {need}, which these data lack, so the model without additions was used."
+            ]
+        return replace(self.full, own_record=self.own_record), []
+
+    def seen_as(self, other: "FittedModel") -> "FittedModel":
+        """For filters and forecasts that answer in the variables of ``other``, with which its state begins."""
+        if other is self:
+            return self
+        own = {"state_layout": other.state_layout, "state_scaling": other.state_scaling}
+        return replace(self, blueprint=replace(self.blueprint, **own))  # type: ignore[arg-type]
+
+    def with_own_inputs(self, observations: Observations) -> Observations:
+        """With those that its additions derive from the times and from the user's inputs."""
+        return (
+            with_inputs(observations, self.blueprint.input_names)
+            if self.blueprint.additions
+            else observations
+        )
+
     def noise_levels(self) -> dict[str, float]:
         """``sigma_q`` and ``sigma_r``: √(tr C / n) in the user's units (Bocquet et al. 2020, equation 30)."""
 
@@ -178,6 +216,7 @@ class FittedModel:
     def record(self, observations: Observations) -> Record:
         """Observations with the model's layout, as its filters take them."""
         require_loggable(observations, self.observed_scaling)
+        observations = self.with_own_inputs(observations)
         inputs = None if observations.inputs is None else torch.from_numpy(np.array(observations.inputs))
         inputs = None if inputs is None else self.blueprint.input_scaling.standardize(inputs)
         if self.blueprint.background:

@@ -140,7 +140,7 @@ class Fit(Run):
 
     Args:
         config: The settings as they are stored.
-        posterior: Of the whole record under the final model. None after a divergence.
+        posterior: Of the whole record under the final model, the full one if any. None after a divergence.
         results: The metrics. After a divergence they give its cause as ``failure``.
         state: The fitter's ``checkpoint`` after its last iteration.
     """
@@ -162,7 +162,8 @@ class Fit(Run):
 
     def analysis(self, rows: slice = slice(None)) -> xr.Dataset:
         assert self.posterior is not None, "A fit that diverged is not handed on."
-        return self.model.analysis(self.data.observations, self.posterior, rows)
+        model = (self.model.full or self.model).seen_as(self.model)
+        return model.analysis(self.data.observations, self.posterior, rows)
 
     def write_results(self, folder: RunFolder) -> None:
         """The model, the analysis and, last of all, the metrics."""

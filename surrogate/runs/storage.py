@@ -38,20 +38,31 @@ def refusing_damage(path: Path) -> Iterator[None]:
 
 
 def save_model(model: FittedModel, path: Path) -> None:
+    save_plain(_stored(model), path)
+
+
+def _stored(model: FittedModel) -> dict[str, Any]:
     weights = {name: value.cpu() for name, value in model.space.state_dict().items()}
     if holds_nan(weights):
         raise DivergenceError("The model's weights are no longer numbers, so it was not saved.")
     stored = {"blueprint": model.blueprint.to_plain(), "weights": weights}
-    save_plain(stored | {"weight_covariance": model.weight_covariance}, path)
+    full = {} if model.full is None else {"full": _stored(model.full)}
+    return stored | {"weight_covariance": model.weight_covariance} | full
 
 
 def load_model(path: Path, code: Code = ()) -> FittedModel:
     stored = load_plain(path)
     with refusing_damage(path):
-        if holds_nan(stored["weights"]):
-            raise ValueError("NaN among the weights")
-        plan = Blueprint.from_plain(stored["blueprint"])
-        return FittedModel.restore(plan, stored["weights"], stored["weight_covariance"], code)
+        return _restored(stored, code)
+
+
+def _restored(stored: dict[str, Any], code: Code) -> FittedModel:
+    if holds_nan(stored["weights"]):
+        raise ValueError("NaN among the weights")
+    plan = Blueprint.from_plain(stored["blueprint"])
+    model = FittedModel.restore(plan, stored["weights"], stored["weight_covariance"], code)
+    model.full = _restored(stored["full"], code) if "full" in stored else None
+    return model
 
 
 def save_plain(content: dict[str, Any], path: Path) -> None:

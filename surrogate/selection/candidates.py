@@ -1,13 +1,14 @@
 """A candidate for the model of a table: its law, its errors, and how it fared."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from surrogate.assimilation.compiled.lanes import Array
 from surrogate.dynamics.library.terms import Law, Term
+from surrogate.selection.forms import PLAIN, Form
 
 SPARSE, LINEAR, SMOOTH, COUPLED = "selected terms", "linear", "smooth", "selected, and weak couplings"
 
@@ -41,6 +42,7 @@ class Candidate:
     blown_up: float = 0.0
     """The share of its free runs."""
     seconds: float = 0.0
+    form: Form = PLAIN
 
     @property
     def parameters(self) -> Array:
@@ -65,6 +67,8 @@ class Candidate:
         kinds = ", ".join(dict.fromkeys(f.kind for f in law.factors if f.kind != "power"))
         family = f"{self.family}, {terms}" if self.is_shrunk else terms + f" with {kinds}" * bool(kinds)
         steps = law.integrator + f" × {law.substeps}" * (law.substeps > 1)
+        steps += ", inputs held" * (law.inputs == "held")
+        family = f"{self.form.description}: {family}" if self.form != PLAIN else family
         return (
             f"{family}; {steps}; Q {'near zero' if self.perfect else self.structure}"
             + "; relative errors" * bool(self.relative)
@@ -88,7 +92,8 @@ class Candidate:
 
     def to_plain(self) -> dict[str, Any]:
         plain: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)} | {
-            "law": self.law.to_plain()
+            "law": self.law.to_plain(),
+            "form": asdict(self.form),
         }
         return plain | {name: plain[name].tolist() for name in _ARRAYS}
 
@@ -96,6 +101,7 @@ class Candidate:
     def from_plain(cls, plain: dict[str, Any]) -> "Candidate":
         rebuilt: dict[str, Any] = {name: np.array(plain[name], np.float64) for name in _ARRAYS}
         rebuilt["law"] = Law.from_plain(plain["law"])
+        rebuilt["form"] = Form(**plain.get("form", {}))
         return cls(**plain | rebuilt)
 
 

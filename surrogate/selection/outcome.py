@@ -92,9 +92,9 @@ def adopt(
         else:
             Coordinates(error).set(torch.from_numpy(parameters))
     results = {
-        "candidates": _table(candidates, best),
+        "candidates": candidate_table(candidates, best),
         "kept_linear": best.law.is_linear,
-        "notes": _column_notes(columns, model.state_layout.names) + _choice_notes(problem, candidates, best),
+        "notes": _column_notes(columns, model.state_layout.names) + choice_notes(problem, candidates, best),
     }
     covariance, omitted = (mapping @ matrix @ mapping.T for matrix in covariances)
     return problem, Chosen(problem, progress, covariance, omitted, results)
@@ -133,7 +133,7 @@ def _assign(error: Covariance, matrix: Array) -> None:
     error.maximize(torch.from_numpy(matrix if error.is_matrix else matrix.diagonal().copy()), 1)
 
 
-def _table(candidates: list[Candidate], best: Candidate) -> list[dict[str, Any]]:
+def candidate_table(candidates: list[Candidate], best: Candidate) -> list[dict[str, Any]]:
     """Best first. Scores are relative to the best on the same rows."""
     tops = {
         rows: choose([c for c in candidates if c.rows == rows]).score for rows in {c.rows for c in candidates}
@@ -182,7 +182,7 @@ def _column_notes(columns: Columns, names: list[str]) -> list[str]:
     ]
 
 
-def _choice_notes(problem: Problem, candidates: list[Candidate], best: Candidate) -> list[str]:
+def choice_notes(problem: Problem, candidates: list[Candidate], best: Candidate) -> list[str]:
     notes = []
     if best.blown_up:
         worst = best.blown_up > MAX_BLOWN_UP

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -22,12 +23,16 @@ from surrogate.learning.learner import Progress
 from surrogate.model.problem import Problem
 from surrogate.model.settings import ObsErrorSettings, Settings
 from surrogate.runs.run import Fit
+from surrogate.selection.additions.network import challenge
+from surrogate.selection.additions.outcome import adopt_full, joined
+from surrogate.selection.additions.stages import Additions
 from surrogate.selection.candidates import LINEAR, Candidate, choose
 from surrogate.selection.columns import Columns, examine
 from surrogate.selection.dictionary import Dictionary
 from surrogate.selection.estimator import Estimator
-from surrogate.selection.outcome import adopt
-from surrogate.selection.strategy import FEW_VARIABLES, Round, Scope, Stage, Strategy
+from surrogate.selection.forms import PLAIN, Form
+from surrogate.selection.outcome import adopt, candidate_table
+from surrogate.selection.strategy import FEW_VARIABLES, MAX_SUBSTEPS, Round, Scope, Stage, Strategy
 from surrogate.statespace.covariances.base import Diagonal, Full
 
 PART_VALUES, PART_ROWS, PART_PIECES = 10_000, 2000, 4
@@ -57,9 +62,14 @@ class Search(Fitter):
         self._cut_short: list[Candidate] = []
         self._stages: Stage | None = None
         self._next: Round | None = None
+        self._replayed = 0
+        """How many of the rounds the stages have been sent."""
         self._stopping = False
         self._columns = _columns_of(problem)
         self._whole = self._estimator()
+        self._additions = Additions(
+            problem, self._whole, self._start(), _scope(problem), self._parallel, _part
+        )
 
     @property
     def settings(self) -> Settings:
@@ -90,7 +100,7 @@ class Search(Fitter):
 
     def advance(self) -> None:
         if self._stages is None:
-            self._stages = self._run()
+            self._stages, self._replayed = self._run(), 0
             self._next = next(self._stages)
             for fitted in self._rounds:
                 self._proceed(fitted)
@@ -125,17 +135,39 @@ class Search(Fitter):
         self._progress, self._stages = Progress(**checkpoint["progress"]), None
 
     def conclude(self) -> Fit:
-        if not math.isfinite(choose(self.candidates).score):
+        plain = [candidate for candidate in self.candidates if candidate.form == PLAIN]
+        if not math.isfinite(choose(plain).score):
             raise DivergenceError(
                 "No candidate has a finite likelihood. If the record has wild values, try data.outliers=5."
             )
-        self.problem, self.learner = adopt(
-            self._first, self._whole, self._columns, self.candidates, self._progress
+        self.problem, self.learner = adopt(self._first, self._whole, self._columns, plain, self._progress)
+        fit, best = super().conclude(), choose(self.candidates)
+        table, full = candidate_table(self.candidates, best), None
+        if self._progress.converged and self._may_add and (form := self._additions.network_form(best)):
+            full, table = challenge(self._first, form, best, table, lambda: self.out_of_time)
+        if full is None and best.form != PLAIN:
+            full = self._conclude_full(best.form, fit.results["notes"])
+        return joined(fit, full, table)
+
+    def _conclude_full(self, form: Form, notes: list[str]) -> Fit | None:
+        self.problem, self.learner = adopt_full(
+            self._additions.extension(form), self.candidates, self._progress
         )
-        return super().conclude()
+        with suppress(DivergenceError):
+            if (full := super().conclude()).model.blueprint.additions:
+                return full
+        notes.append(f"A model with {form.description} scored better, but its filter lost the state.")
+        return None
+
+    @property
+    def _may_add(self) -> bool:
+        """Additions bring their own Q and ensemble, and need a law for every column."""
+        usual = _is_open(self._first) and not self._first.requested.filter.get("members")
+        return usual and len(self._columns.modelled) == self._columns.size
 
     def _proceed(self, fitted: list[Candidate]) -> None:
         assert self._stages is not None
+        self._replayed += 1
         try:
             self._next, self._cut_short = self._stages.send(fitted), []
         except StopIteration:
@@ -147,19 +179,29 @@ class Search(Fitter):
         part.dictionary = replace(
             whole.dictionary, values=part.base.observations / len(whole.dictionary.equations)
         )
-        options, space = problem.settings.dynamics, problem.model.space
-        structure = next(iter(whole.errors))
+        best = yield from Strategy(part, self._start(), _scope(problem), self._parallel).run()
+        if part.base.rows is not whole.base.rows:
+            tried = self._plain_so_far()
+            winner, linear = choose(tried), choose([c for c in tried if c.law.is_linear])
+            close = linear is not winner and linear.score > winner.score - CLOSE * part.base.observations
+            yield Round(whole, [winner, linear][: 1 + close])
+        if self._may_add:
+            best = yield from self._additions.run(self._plain_so_far())
+        return best
+
+    def _plain_so_far(self) -> list[Candidate]:
+        """Without those of later rounds, which a resumed search holds already."""
+        return [candidate for fitted in self._rounds[: self._replayed] for candidate in fitted]
+
+    def _start(self) -> Candidate:
+        """With no terms, and the first guesses of the errors."""
+        whole, options = self._whole, self._first.settings.dynamics
+        structure, obs_error = next(iter(whole.errors)), self._first.model.space.obs_error
         law = Law(
             expressions=own_factors(options["terms"], whole.frame)[0], substeps=options["substeps"] or 1
         )
-        q, r = (Coordinates(error).get().numpy() for error in (whole.errors[structure], space.obs_error))
-        first = Candidate(LINEAR, law, np.zeros(0), structure, q, r)
-        best = yield from Strategy(part, first, _scope(problem), self._parallel).run()
-        if part.base.rows is not whole.base.rows:
-            winner, linear = choose(self.candidates), choose([c for c in self.candidates if c.law.is_linear])
-            close = linear is not winner and linear.score > winner.score - CLOSE * part.base.observations
-            yield Round(whole, [winner, linear][: 1 + close])
-        return best
+        q, r = (Coordinates(error).get().numpy() for error in (whole.errors[structure], obs_error))
+        return Candidate(LINEAR, law, np.zeros(0), structure, q, r)
 
     def _parallel(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """The kernels and LAPACK let go of the interpreter's lock, so threads use all cores."""
@@ -226,16 +268,16 @@ def _scope(problem: Problem) -> Scope:
         functions=FUNCTION_NAMES if options["functions"] is None else tuple(options["functions"]),
         smooth=options["bumps"],
         integrators=integrators,
-        substeps=options["substeps"] is None,
+        substeps=options["substeps"] or MAX_SUBSTEPS,
         perfect=_is_open(problem),
         relative=few and plain_errors and not problem.model.observed_scaling.has_log,
     )
 
 
-def _part(rows: Rows) -> Rows:
+def _part(rows: Rows, values: int = PART_VALUES) -> Rows:
     """Each piece is a series of its own."""
     count, observed = len(rows.values), np.isfinite(rows.values).sum()
-    length = max(PART_ROWS, round(PART_VALUES * count / observed))
+    length = max(PART_ROWS, round(values * count / observed))
     if count <= 2 * length:
         return rows
     firsts = np.linspace(0, count - length // PART_PIECES, PART_PIECES).astype(int)

@@ -60,9 +60,12 @@ class Scope:
     functions: tuple[str, ...]
     smooth: bool
     integrators: tuple[Integrator, ...]
-    substeps: bool
+    substeps: int
+    """The most that they are doubled to."""
     perfect: bool
     relative: bool
+    rounds: int = MAX_ROUNDS
+    """Of one selection of terms."""
 
 
 @dataclass
@@ -101,6 +104,10 @@ class Strategy:
         linear = yield Round(
             self.estimator, [self.extended(start, LINEAR, self.polynomial(1, True)) for start in starts]
         )
+        return (yield from self.beyond(linear))
+
+    def beyond(self, linear: list[Candidate]) -> Stage:
+        """The stages that follow these fitted linear candidates."""
         dense = yield from self.polynomials(linear)
         dense = yield from self.correlated(dense)
         sparse = yield from self.select(dense)
@@ -215,11 +222,7 @@ class Strategy:
 
     def substeps(self, candidate: Candidate) -> Stage:
         """Twice as many, for as long as that changes the forecasts and gains."""
-        while (
-            self.scope.substeps
-            and candidate.law.integrator == "rk4"
-            and candidate.law.substeps < MAX_SUBSTEPS
-        ):
+        while candidate.law.integrator == "rk4" and candidate.law.substeps < self.scope.substeps:
             finer = candidate.with_law(substeps=2 * candidate.law.substeps)
             here, there = (self.estimator.filtered(one).tape for one in (candidate, finer))
             if not np.nansum((here.innovation - there.innovation) ** 2 / (here.variance + 1e-300)) > 1:
@@ -234,7 +237,7 @@ class Strategy:
         """From any candidate to the best set of terms: propose from the local model, fit, and repeat."""
         small = len(self.dictionary.equations) <= FEW_VARIABLES
         width, best = (2 if not small else 6 if self.estimator.base.observations < FEW_VALUES else 3), None
-        for _ in range(MAX_ROUNDS if small else MAX_LARGE_ROUNDS):
+        for _ in range(self.scope.rounds if small else MAX_LARGE_ROUNDS):
             rival = -math.inf if best is None and base.is_shrunk else base.score
             proposals, guesses = self._propose(base)
             starts = self._shortlist([p for p in proposals if p.score > rival - NEAR], base, width)

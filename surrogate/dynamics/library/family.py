@@ -30,6 +30,8 @@ class Library(SumOfTerms):
         functions: The kinds of functions to select from; by default all.
         terms: The user's own, as formulas in the variables' names.
         bumps: Whether smooth laws without a short formula are tried too.
+        memory: Whether delays and derivatives are tried, for ``model.full``.
+        seasons: Whether cycles of the calendar and a trend are, likewise.
         law: What a search has chosen, as ``Law.to_plain`` gives it.
     """
 
@@ -40,6 +42,8 @@ class Library(SumOfTerms):
         functions: list[FunctionName] | None = None,
         terms: list[str] | str | None = None,
         bumps: bool = False,
+        memory: bool = False,
+        seasons: bool = False,
         substeps: Count | None = None,
         integrator: Integrator | None = None,
         law: dict[str, Any] | None = None,

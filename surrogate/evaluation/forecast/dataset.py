@@ -9,9 +9,10 @@ import xarray as xr
 from numpy.typing import NDArray
 from torch import Tensor
 
+from surrogate.data.inputs import calendar_inputs, forcings_of
 from surrogate.data.layout import Layout
 from surrogate.data.observations import Observations
-from surrogate.data.time.axis import future_times, season_of, seasonal_inputs
+from surrogate.data.time.axis import future_times
 from surrogate.data.time.zones import show_local, show_time, zone_of
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import DivergenceError, InputError
@@ -45,10 +46,9 @@ def future_of(observations: Observations, origin: int, stop: int, steps: int) ->
     """Seasons follow from the dates. Forcings come from the rows after the origin and before ``stop``."""
     names, known = observations.input_names, observations.inputs
     times = future_times(observations, origin, steps)
-    harmonics, seasonal = seasonal_inputs(times, observations.time_unit, season_of(names))
     if known is None:
         return Future(times, np.ones(steps), None)
-    if forcings := [name for name in names if name not in seasonal]:
+    if forcings := forcings_of(names):
         forcings = [name for name in forcings if not name.startswith(tuple(f"{one}[-" for one in forcings))]
         require_inputs(observations, origin, min(stop, origin + 1 + steps))
         if (given := stop - 1 - origin) < steps:
@@ -62,7 +62,7 @@ def future_of(observations: Observations, origin: int, stop: int, steps: int) ->
             )
         rows = slice(origin + 1, origin + 1 + steps)
         return Future(observations.times[rows], observations.gaps[rows], known[origin : rows.stop])
-    ordered = harmonics[:, [seasonal.index(name) for name in names]]
+    ordered = calendar_inputs(times, observations.time_unit, names)
     return Future(times, np.ones(steps), np.vstack([known[origin], ordered]))
 
 

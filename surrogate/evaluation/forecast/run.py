@@ -35,12 +35,11 @@ def forecast_run(
 
     Returns what ``forecast.nc`` holds, and the observations that lead up to it.
     """
-    fitted, generator = replace(run.model, own_record=newer is None), generator_of(seed)
+    (fitted, observations, notes), generator = _prepared(run, newer), generator_of(seed)
     steps, size = checked("steps", steps, Steps), fitted.space.size
     members = checked("members", members, MemberCount | None) or int(np.clip(400_000 // size, 100, 2000))
     if max(14 * steps, 10 * members) * size > MAX_VALUES:
         raise InputError(f"A forecast of {size} variables is too large at this size. Lower steps or members.")
-    observations, notes = _observations(run, fitted, newer)
     record = fitted.record(observations)
     start, stop = _choose_series(record.series(), observations.series_names, series, notes)
     origin = latest_row(observations, start, stop)
@@ -71,8 +70,7 @@ def forecast_run(
 
 def simulate_run(run: Run, newer: Observations | None, series: str | int | None = None) -> xr.DataArray:
     """The observed variables without noise, from the last observed row through the inputs of the later rows."""
-    fitted = replace(run.model, own_record=newer is None)
-    observations, notes = _observations(run, fitted, newer)
+    fitted, observations, notes = _prepared(run, newer)
     record, zone = fitted.record(observations), observations.layout.timezone
     start, stop = _choose_series(record.series(), observations.series_names, series, notes)
     if (origin := latest_row(observations, start, stop)) == stop - 1:
@@ -93,10 +91,9 @@ def simulate_run(run: Run, newer: Observations | None, series: str | int | None 
     return result.assign_attrs({"notes": "\n".join(notes)} if notes else {})
 
 
-def _observations(
-    run: Run, fitted: FittedModel, newer: Observations | None
-) -> tuple[Observations, list[str]]:
-    """Those to start from, and what the user should know of them."""
+def _prepared(run: Run, newer: Observations | None) -> tuple[FittedModel, Observations, list[str]]:
+    """The model and the observations to start from, and what the user should know of them."""
+    fitted = replace(run.model, own_record=newer is None)
     observations = run.observations() if newer is None else newer
     if newer is not None and len(newer) < warm_up_rows(fitted):
         observations = continued(run.observations(), newer, warm_up_rows(fitted))
@@ -104,7 +101,8 @@ def _observations(
     if observations.inputs is not None:
         with suppress(InputError):  # A model needs neither file to forecast from other observations.
             notes += unlearned_inputs(run.observations(), run.metrics()["training_rows"], observations)
-    return observations, notes
+    best, cautions = fitted.best_for(observations)
+    return best.seen_as(fitted), best.with_own_inputs(observations), notes + cautions
 
 
 def _choose_series(

@@ -114,7 +114,7 @@ def _innovations(checks: Results) -> Iterator[Finding]:
     sizes = {
         f"biased by {checks['mean']:+.2f} standard deviations": checks["mean"],
         f"{checks['std']:.2f} times as large as predicted": checks["std"] - 1,
-        f"correlated in time ({correlation:+.2f}), which state.hidden may mend": correlation,
+        f"correlated in time ({correlation:+.2f})": correlation,
     }
     faults = [fault for fault, size in sizes.items() if abs(size) > max(0.2, noise)]
     text = "; ".join(faults) or "unbiased, of the predicted size and nearly uncorrelated in time"

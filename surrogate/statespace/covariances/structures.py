@@ -10,6 +10,7 @@ from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
 from surrogate.statespace.covariances.banded import Banded, band
 from surrogate.statespace.covariances.base import Covariance, Diagonal, Full, variance_floor
+from surrogate.statespace.covariances.blocks import Blocks
 from surrogate.statespace.covariances.spectral import Spectral
 from surrogate.statespace.covariances.stated import Stated
 from surrogate.statespace.covariances.stationary import Stationary
@@ -20,6 +21,14 @@ Structure = (
 )
 
 MAX_FULL_SIZE = 2000
+
+
+def padded(error: Covariance, first: int, size: int) -> Covariance:
+    """``error`` on the first or the last of ``size`` entries, from ``first`` on. The others have none."""
+    if not (rest := size - len(error.variances())):
+        return error
+    none = Diagonal(error.log_variance.new_zeros(rest)).requires_grad_(False)
+    return Blocks(none, error) if first else Blocks(error, none)
 
 
 def structured(

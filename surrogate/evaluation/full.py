@@ -1,0 +1,55 @@
+"""Reconstruction on demand, and a run's full model as a run of its own."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from surrogate.data.observations import Observations
+from surrogate.errors import InputError
+from surrogate.evaluation.forecast.ensembles import from_climate
+from surrogate.evaluation.options import generator_of
+from surrogate.model.fitted import FittedModel
+from surrogate.model.uncertainty import widen
+from surrogate.runs.folder import RunFolder
+from surrogate.runs.run import Run
+
+
+def reconstruct(model: FittedModel, observations: Observations, seed: int = 0) -> xr.Dataset:
+    """The ``mean`` and ``spread`` of the state at each time, given all these observations."""
+    estep, space = model.estep(model.record(observations)), from_climate(model)
+    posterior = estep.run_seamless(space, generator_of(seed))
+    widen(posterior, model, estep, space)
+    return model.analysis(observations, posterior)
+
+
+class FullRun(Run):
+    """The ``whole`` run, with hidden variables in its results. It writes no report, and saving it saves that run."""
+
+    def __init__(self, whole: Run) -> None:
+        assert whole.model.full is not None
+        self.whole, self.model, self.settings, self.folder = whole, whole.model.full, whole.settings, None
+
+    def observations(self) -> Observations:
+        return self.whole.observations()
+
+    def metrics(self) -> dict[str, Any]:
+        metrics = self.whole.metrics()
+        return {key: metrics[key] for key in ("candidates", "history")} | metrics["full"]
+
+    def analysis(self, rows: slice = slice(None)) -> xr.Dataset:
+        return reconstruct(self.model, self.observations()).isel(time=rows)
+
+    def read(self, source: Any, reading: Mapping[str, Any]) -> Observations | None:
+        found = self.whole.read(source, reading)
+        if found is not None and (need := self.model.unmet_need(found)):
+            raise InputError(
+                f"model.full needs {need}, which these data lack. Give them those, or drop .full."
+            )
+        return found
+
+    def save(self, folder: RunFolder, overwrite: bool = False) -> None:
+        self.whole.save(folder, overwrite)
+
+    def _write(self, folder: RunFolder) -> None:
+        self.whole._write(folder)

@@ -1,0 +1,67 @@
+"""``dynamics=delay`` as the last candidate, for laws of delays that no few terms describe."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from surrogate.data.inputs import forcings_of, lagged_name, with_inputs
+from surrogate.errors import DivergenceError
+from surrogate.learning.fitting import Fitter
+from surrogate.model.problem import Problem, formulate
+from surrogate.model.settings import Part
+from surrogate.runs.run import Fit
+from surrogate.selection.candidates import Candidate
+from surrogate.selection.forms import Form
+
+Row = dict[str, Any]
+
+
+def challenge(
+    problem: Problem, form: Form, best: Candidate, table: list[Row], out_of_time: Callable[[], bool]
+) -> tuple[Fit | None, list[Row]]:
+    """The network's fit if it beats the ``best`` candidate, and the ``table`` of candidates with a row for it.
+
+    Every one of its weights pays Schwarz's cost, which is more than the evidence would ask.
+    """
+    began, rows = time.perf_counter(), problem.data.training_rows
+    if (fit := _fit(problem, form, out_of_time)) is None or fit.posterior is None:
+        return None, table
+    cost = fit.results["parameter_count"] * math.log(rows) / 2
+    gain = float(fit.posterior.log_likelihoods[:rows].sum()) - cost - best.score
+    own = table[0] | {"candidate": fit.results["description"], "family": "network", "terms": 0, "score": gain}
+    own |= {"integrator": "euler", "substeps": 1, "model_error": "diagonal", "outcome": "lower score"}
+    own["seconds"] = round(time.perf_counter() - began, 3)
+    if gain <= 0:
+        place = sum(row["rows"] == rows and row["score"] >= gain for row in table)
+        return None, [*table[:place], own, *table[place:]]
+    table = [own, table[0] | {"outcome": "lower score"}, *table[1:]]
+    return fit, [row | {"score": row["score"] - gain * (row["rows"] == rows)} for row in table]
+
+
+def _fit(problem: Problem, form: Form, out_of_time: Callable[[], bool]) -> Fit | None:
+    """With the delays and inputs of this ``form``. None if it fails, or cannot be compiled or finished."""
+    observations = problem.data.observations
+    # A network sees its inputs at both ends of a step, so every other lag gives it all.
+    lags, names = range(2, form.input_lags + 2, 2), observations.input_names
+    earlier = [lagged_name(name, lag) for lag in lags for name in forcings_of(names)]
+    data = replace(problem.data, observations=with_inputs(observations, [*names, *form.calendar, *earlier]))
+    trainer = replace(problem.requested.trainer, compiled=None)
+    settings = replace(problem.requested, dynamics=Part(name="delay", lags=form.order), trainer=trainer)
+    fitter = Fitter(formulate(replace(settings, dynamics_open=False), data))
+    model = fitter.problem.model
+    fields = model.observed_layout.fields
+    delays = (lagged_name(name, lag) for lag in range(1, form.order) for name in fields)
+    layout = replace(model.state_layout, fields=(*fields, *delays))
+    model.blueprint = replace(model.blueprint, additions=form.additions, state_layout=layout)
+    try:
+        while model.blueprint.compiled and not (fitter.finished or out_of_time()):
+            fitter.advance()
+        fit = fitter.conclude() if fitter.finished else None
+    except DivergenceError:
+        return None
+    if fit is None or not fit.model.blueprint.additions:
+        return None
+    fit.results["description"] = f"{form.description}: tanh network"
+    return fit

@@ -1,0 +1,106 @@
+"""What the search adds for ``model.full``, on systems whose laws are known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import sympy
+import torch
+from scipy.integrate import solve_ivp
+from scipy.signal import lfilter
+
+import surrogate
+from surrogate.errors import InputError
+from tests.selection.test_search import fit, lorenz
+
+DRIVEN = {"data.inputs": "u"}
+POLYNOMIALS = {"name": "library", "degree": 1, "functions": []}
+
+
+def angles(times):
+    swing = solve_ivp(
+        lambda _, s: [s[1], -4 * np.sin(s[0]) - 0.1 * s[1]],
+        (0, times[-1]),
+        [2.8, 0],
+        t_eval=times,
+        rtol=1e-10,
+    )
+    noise = np.random.default_rng(0).normal(0, 0.01, len(times))
+    return pd.DataFrame({"angle": swing.y[0] + noise}, pd.Index(times, name="time"))
+
+
+def delayed(rows, seed=0):
+    """y[k] = 1.2 y[k-1] - 0.7 y[k-2] + 0.5 u[k] + u[k-3]."""
+    random = np.random.default_rng(seed)
+    u = random.normal(size=rows)
+    return pd.DataFrame(
+        {"u": u, "y": lfilter([0.5, 0, 0, 1], [1, -1.2, 0.7], u) + random.normal(0, 0.02, rows)}
+    )
+
+
+@pytest.fixture(scope="module")
+def driven(tmp_path_factory):
+    out = tmp_path_factory.mktemp("driven") / "run"
+    return fit(delayed(400), out=out, dynamics=POLYNOMIALS | {"memory": True}, **DRIVEN)
+
+
+def test_one_angle_at_uneven_times_gives_the_pendulum_and_callers_keep_their_variables():
+    frame = angles(np.cumsum(np.random.default_rng(1).uniform(0.04, 0.08, 300)))
+    model = fit(frame)
+    assert model.names == ["angle"] and model.Q.shape == (1, 1) and model.step([0.1]).shape == (1,)
+    assert model.full.names == ["angle", "angle'"] and model.full.full.names == model.full.names
+    angle, speed = sympy.symbols(["angle", "angle'"])
+    found = {
+        term: float(value) for term, value in model.full.equations["angle'"].as_coefficients_dict().items()
+    }
+    assert found == pytest.approx({sympy.sin(angle): -4, speed: -0.1}, rel=0.02)
+    assert float(model.full.flow_rate([0.0, 1.5])[0]) == pytest.approx(1.5)
+    for result in (model.analysis, model.reconstruct(frame), model.forecast(3)):
+        assert result["variable"].values.tolist() == ["angle"]
+    np.testing.assert_allclose(model.full.analysis["mean"][:, :1], model.analysis["mean"], atol=1e-9)
+    assert float(model.forecast(3)["spread"].max()) < 0.01
+    assert model.candidates.outcome[0] == "chosen, as model.full"
+    assert (model.candidates.outcome == "the best without additions").sum() == 1
+
+
+def test_delays_of_the_output_and_the_input_are_found_stored_and_simulated(driven, tmp_path):
+    test, loaded = delayed(1100, seed=1), surrogate.load(driven.folder)
+    blank = test.assign(y=test.y.where(test.index < 30))
+    run = loaded.simulate(blank)
+    assert np.std(run.values[:, 0] - test.y[30:]) < 0.03 and run.equals(driven.simulate(blank))
+    np.testing.assert_allclose(loaded.forecast(5, blank)["mean"], run[:5], atol=0.01)
+    assert loaded.step([1.0], [0.0]).shape == (1,) and "y[-1]" in loaded.full.names
+    results = loaded.evaluate(test, steps=2)
+    assert results["simulation"]["rmse"]["y"] < 0.03 and "model.full" in results["notes"][0]
+
+
+def test_uneven_rows_get_the_model_without_delays_and_a_note(driven):
+    frame = delayed(40).set_axis(pd.Index(np.cumsum([1, 0.7] * 20), name="time"))
+    assert "needs even steps" in driven.reconstruct(frame).attrs["notes"]
+    with pytest.raises(InputError, match="needs even steps"):
+        driven.full.reconstruct(frame)
+
+
+def test_a_search_that_is_resumed_among_the_additions_ends_alike(driven, tmp_path):
+    keys = {"out": tmp_path, "dynamics": POLYNOMIALS | {"memory": True}, **DRIVEN}
+    fit(delayed(400), method={"iterations": driven.metrics["iterations"] - 1}, **keys)
+    resumed = fit(delayed(400), resume=True, method={"iterations": 60}, **keys)
+    assert resumed.candidates.candidate.tolist() == driven.candidates.candidate.tolist()
+    assert torch.equal(resumed.full.Q, driven.full.Q)
+
+
+def test_a_week_and_a_trend_are_continued_from_the_dates_alone():
+    days = np.arange(410)
+    truth = 2 * np.sin(2 * np.pi * days / 7) + days / 100
+    noise = lfilter([0.1], [1, -0.5], np.random.default_rng(0).normal(size=400))
+    frame = pd.DataFrame({"y": truth[:400] + noise}, pd.date_range("2020-01-01", periods=400))
+    model = fit(frame, dynamics=POLYNOMIALS | {"seasons": True})
+    assert model.metrics["full"]["description"].startswith("seasons, trend")
+    assert model.step([1.0]).shape == (1,)
+    np.testing.assert_allclose(model.forecast(10)["mean"][:, 0], truth[400:], atol=0.2)
+
+
+def test_nothing_is_added_unasked_or_to_a_whole_state():
+    explicit = fit(delayed(200), dynamics=POLYNOMIALS, **DRIVEN)
+    whole = fit(lorenz(300), dynamics={"degree": 2, "functions": [], "memory": True})
+    for model in (explicit, whole):
+        assert model.full is model and not model.candidates.candidate.str.contains(":").any()
