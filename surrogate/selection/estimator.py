@@ -29,6 +29,8 @@ COUPLING_COST = 2.0
 MAP_COST = 2.0
 """A flow holds between the rows too, so a map has to fit clearly better."""
 MAX_STEPS = 40
+MAX_RELATIVE = 0.25
+"""The largest relative error of a reading that is taken as such."""
 FAR_OUT = 30.0
 """A free run has blown up once it is so many times further from the mean than the data go."""
 MIN_RUN, MAX_RUN = 1000, 3000
@@ -118,11 +120,17 @@ class Estimator:
                 break
         fitted = _with_parameters(start, newton)
         score = newton.log_posterior(newton.current) - self.cost(fitted) - _occam_factor(newton)
-        score = score if math.isfinite(score) else -math.inf
+        score = score if math.isfinite(score) and not self._too_rough(fitted, newton.current) else -math.inf
         blown_up = 0.0 if ending == "outrun" else self._blown_up(newton.current)
         return replace(
             fitted, score=score, ending=ending, blown_up=blown_up, seconds=time.perf_counter() - began
         )
+
+    def _too_rough(self, candidate: Candidate, found: FilterPass) -> bool:
+        """Whether relative errors are so large that their likelihood is no density, and gains from any data."""
+        count = self.base.rows.values.shape[1]
+        squares = 1 + (self.dictionary.offsets[:count] / self.dictionary.scales[:count]) ** 2
+        return bool(candidate.relative and (found.model.obs_variances > MAX_RELATIVE**2 * squares).any())
 
     def cost(self, candidate: Candidate) -> float:
         """What its score loses for its parameters, besides the prior of those that are shrunk."""

@@ -175,7 +175,7 @@ class Search(Fitter):
 
     def _run(self) -> Stage:
         whole, problem = self._whole, self._first
-        part = replace(whole, base=replace(whole.base, rows=_part(whole.base.rows)))
+        part = replace(whole, base=replace(whole.base, rows=_part(whole.base.rows, PART_VALUES)))
         part.dictionary = replace(
             whole.dictionary, values=part.base.observations / len(whole.dictionary.equations)
         )
@@ -249,8 +249,8 @@ def _is_open(problem: Problem) -> bool:
 
 def _columns_of(problem: Problem) -> Columns:
     """Errors that the user has described are taken as described."""
-    record, obs_error = problem.training, problem.requested.obs_error
-    if not _is_open(problem) or obs_error.structure or obs_error.std is not None or record.law:
+    record, obs_error = problem.training, problem.settings.obs_error
+    if not _is_open(problem) or obs_error.structure != "diagonal" or obs_error.std is not None or record.law:
         return Columns(problem.model.space.size)
     return examine(record.read(0, len(record)).numpy(), problem.data.climate.roughness.numpy())
 
@@ -262,7 +262,9 @@ def _scope(problem: Problem) -> Scope:
     if not options["integrator"] and np.isin(problem.training.gaps, (0, 1)).all() and roughness.max() > JUMPY:
         # Many variables that all jump make a flow slow to fit, and tell nothing of what lies between the rows.
         integrators = (*integrators * bool(few or roughness.min() < JUMPY), "euler")
-    plain_errors = problem.requested.obs_error == ObsErrorSettings() and not problem.training.law
+    # By the resolved settings, since a resumed search is given those.
+    usual = ObsErrorSettings(structure="diagonal", learn=True)
+    plain_errors = problem.settings.obs_error == usual and not problem.training.law
     return Scope(
         degree=options["degree"] or MAX_DEGREE,
         functions=FUNCTION_NAMES if options["functions"] is None else tuple(options["functions"]),
@@ -274,7 +276,7 @@ def _scope(problem: Problem) -> Scope:
     )
 
 
-def _part(rows: Rows, values: int = PART_VALUES) -> Rows:
+def _part(rows: Rows, values: int) -> Rows:
     """Each piece is a series of its own."""
     count, observed = len(rows.values), np.isfinite(rows.values).sum()
     length = max(PART_ROWS, round(values * count / observed))
