@@ -67,6 +67,7 @@ class Comparison:
             yield _row("The Nile, in memory", beside, self._seconds(old), self._seconds(new), also)
 
     def wind(self) -> Rows:
+        yield self._held_out("wind.data", "auto")
         yield self._held_out("wind.data", "dense")
 
     def laser(self) -> Rows:

@@ -250,9 +250,9 @@ def _resumable(checkpoints: Checkpoints, fitter: Fitter) -> Iterator[None]:
             checkpoints.withdraw()
         folder = checkpoints.folder
         if (checkpoints.begun or checkpoints.resuming) and (folder / "last.ckpt").exists():
+            if fitter.is_search and fitter.progress.iteration:
+                error.add_note("For the best candidate so far, resume with method.budget=0.")
             error.add_note(f"The run goes on with: {shlex.quote(f'out={folder.path}')} resume=true")
-            if "budget" in fitter.settings.method and fitter.progress.iteration:
-                error.add_note("For its best model so far, add method.budget=0.")
         raise
 
 

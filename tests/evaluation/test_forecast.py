@@ -114,7 +114,7 @@ def test_a_grid_keeps_its_coordinates_its_land_and_its_calendar(tmp_path):
 
 
 def test_a_forecast_that_blows_up_is_refused_and_nothing_is_written(tmp_path):
-    make_run(tmp_path, random_walk(50), lambda space: space.dynamics.quadratic.fill_(0.05))
+    make_run(tmp_path, random_walk(50), lambda space: space.dynamics.quadratic.fill_(0.05), dynamics="dense")
     with pytest.raises(DivergenceError, match="steps="):
         run(f"run={tmp_path}", "steps=200", "members=20")
     assert not (tmp_path / "forecast.nc").exists()

@@ -92,7 +92,11 @@ def test_the_true_equations_match_their_reference(tmp_path):
 
 @pytest.mark.parametrize("twin", [True, False])
 def test_an_unstable_surrogate_still_gets_its_report(tmp_path, twin):
-    settings = {"model": "l96", "model__size": 6, "data__steps": 30} if twin else {"source": random_walk(60)}
+    settings = (
+        {"model": "l96", "model__size": 6, "data__steps": 30}
+        if twin
+        else {"source": random_walk(60), "dynamics": "dense"}
+    )
     model = make_run(tmp_path, adjust=lambda space: space.dynamics.quadratic.fill_(0.3), **settings)
     results = model.evaluate()
     assert results["stability"]["runs_lost"] == results["stability"]["runs"]

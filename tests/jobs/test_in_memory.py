@@ -104,7 +104,7 @@ def test_checkpoints_are_spaced_in_time_and_the_plain_loop_agrees_with_lightning
 def test_resolving_changes_nothing_and_leaves_nothing_open(quick):
     asked = train_settings(quick[:1])
     before, problem = copy.deepcopy(asked), pose(asked)
-    assert asked == before and problem.settings.dynamics.name == "dense"
+    assert asked == before and problem.settings.dynamics.name == "library"
     assert resolve(problem.settings, problem.data)[0] == problem.settings
     assert problem.settings.dynamics_open and not train_settings(quick).dynamics_open
     with pytest.raises(dataclasses.FrozenInstanceError):
