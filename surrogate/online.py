@@ -202,11 +202,12 @@ class Online:
 
 
 def _learnable(model: FittedModel) -> FittedModel:
-    """A model of the field search as its ``step`` and ``Q`` show it, under a filter that can learn errors."""
+    """A model of the field search as its ``step`` shows it, with a white Q and a filter that can learn that."""
     if not model.dynamics.searches_fields:
         return replace(model)
     space, start = model.space, model.variables(model.like)
-    errors = space.variable_error, space.obs_error
+    variances, sites = space.variable_error.variances(), model.state_layout.sites
+    errors = Diagonal(variances, torch.arange(len(start), device=start.device) // sites), space.obs_error
     plain = StateSpaceModel(
         model.dynamics, Leading(len(start), len(start)), *errors, start, Diagonal(start + 1), space.grid
     )

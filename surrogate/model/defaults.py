@@ -128,8 +128,8 @@ def field_obstacle(settings: Settings, data: Data) -> str | None:
         or any(settings.method.get(key) not in usual[key] for key in usual),
         "this filter": settings.filter != {"name": AUTO},
         "this smoother": settings.smoother.name != "enrts",
-        "this model_error": settings.model_error != ErrorSettings(),
-        "this obs_error": settings.obs_error != ObsErrorSettings(),
+        "this model_error": settings.model_error not in (ErrorSettings(), ErrorSettings(learn=True)),
+        "this obs_error": settings.obs_error not in (ObsErrorSettings(), ObsErrorSettings(learn=True)),
         "this trainer": not settings.trainer.suits_kernels,
     }
     return next((keys for keys, found in obstacles.items() if found), None)

@@ -105,15 +105,16 @@ def test_the_report_has_an_animation_and_scores_by_area(seasonal):
 
 def test_a_stored_model_steps_exports_and_goes_online(seasonal, tmp_path):
     model, whole, _ = seasonal
-    x = torch.from_numpy(whole.values[:2, whole[0].notnull()])
+    x = torch.from_numpy(whole.values[:8, whole[0].notnull()])
     model.export(tmp_path / "step.pt2")
     torch.testing.assert_close(
         torch.export.load(tmp_path / "step.pt2").module()(x), surrogate.load(model.folder).step(x)
     )
-    online = model.online()
+    online = surrogate.load(model.folder).online()
     for row in x:
         online.update(row)
-    torch.testing.assert_close(online.mean, x[1], atol=0.2, rtol=0)
+    torch.testing.assert_close(online.mean, x[-1], atol=0.2, rtol=0)
+    assert 1e-6 < abs(online.Q.trace() / model.Q.trace() - 1) < 0.5
 
 
 def test_a_search_that_ran_out_of_time_resumes_to_the_same_model(tmp_path):

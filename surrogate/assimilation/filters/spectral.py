@@ -150,7 +150,11 @@ class SpectralFilter(Filter):
 
     @staticmethod
     def _draws(error: Covariance, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-        return split_mean(error.sample(shape, generator))[1]
+        """With mean zero; and if they are independent, with exactly their variances, or maps would be speckled."""
+        draws = split_mean(error.sample(shape, generator))[1]
+        return (
+            draws * (error.variances() / draws.var(-2, keepdim=True)).sqrt() if error.is_diagonal else draws
+        )
 
     def _gain(
         self, model: StateSpaceModel, error: Spectral, anomalies: Tensor, gap: Tensor, mask: Tensor

@@ -63,14 +63,12 @@ class FieldSearch(Fitter):
 
     @property
     def settings(self) -> Settings:
-        """With the filter and the errors left as open as they were given."""
-        given = self._first.requested
-        return replace(
-            self._first.settings,
-            filter=given.filter,
-            model_error=given.model_error,
-            obs_error=given.obs_error,
-        )
+        """With the filter and the structures of the errors left as open as they were given."""
+        settings, given = self._first.settings, self._first.requested
+        errors: dict[str, Any] = {
+            key: replace(getattr(given, key), learn=True) for key in ("model_error", "obs_error")
+        }
+        return replace(settings, filter=given.filter, **errors)
 
     @property
     def progress(self) -> Progress:

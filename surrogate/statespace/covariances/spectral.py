@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from surrogate.dynamics.grid import Grid
+from surrogate.errors import InputError
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.linalg import eye, normal
 from surrogate.statespace.spectra import Array, Waves, on_cells, on_sites
@@ -13,7 +14,7 @@ from surrogate.statespace.spectra import Array, Waves, on_cells, on_sites
 class Spectral(Covariance):
     """σ D C D σ: C is diagonal in the grid's ``Waves``, D scales each site, and σ each field.
 
-    The field search sets C and D from residuals. An M-step changes σ alone.
+    The field search sets all three from residuals.
 
     Args:
         variances: (field * site,) of a first guess, which is white.
@@ -51,9 +52,6 @@ class Spectral(Covariance):
         """As if the field were stationary, which beside a bounded edge it is only roughly."""
         return self.log_variance.exp().repeat_interleave(self.grid.sites) * self.pattern**2
 
-    def entries(self) -> Tensor:
-        return self.variances()
-
     def dense(self) -> Tensor:
         return self.multiply(eye(len(self.pattern), self.pattern))
 
@@ -67,14 +65,8 @@ class Spectral(Covariance):
         white = normal((*shape[:-1], *self.spectrum.shape), self.spectrum.float(), generator)
         return self._scaled(self.waves.synthesize((white * self.spectrum.float().sqrt()).cpu().numpy()))
 
-    def scatter(self, errors: Tensor) -> Tensor:
-        return errors.square().sum(-2)
-
-    @torch.no_grad()
     def maximize(self, scatter: Tensor, count: float, jeffreys: bool = False) -> None:
-        total = (scatter / self.pattern**2).view(-1, self.grid.sites).sum(-1)
-        self.log_variance.copy_((total / (count * self.grid.sites + 2 * jeffreys)).clamp(min=0).log())
-        self.apply_floor()
+        raise InputError("structure=spectral is set by the field search alone, and has no M-step.")
 
     def _scaled(self, cells: Array) -> Tensor:
         return torch.from_numpy(on_sites(cells, self.grid)).to(self.pattern) * self.variances().sqrt()
