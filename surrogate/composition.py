@@ -5,6 +5,7 @@ Hydra composes the same files for the command line, where it also parses values 
 
 import copy
 import os
+import sys
 from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
@@ -134,3 +135,9 @@ def _load(name: str) -> Config:
 @lru_cache(maxsize=256)
 def _parse(path: Path, modified: int) -> Config:
     return yaml.safe_load(path.read_text(encoding="utf-8"))
+
+
+def invocation(command: str) -> str:
+    """How to start a command, in the way that this one was started."""
+    from_checkout = Path(sys.argv[0]).stem in ("train", "evaluate", "forecast")
+    return f"python {command}.py" if from_checkout else f"surrogate-{command}"

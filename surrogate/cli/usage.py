@@ -2,8 +2,7 @@
 
 import textwrap
 
-from surrogate.composition import CONF, GROUPS, choices
-from surrogate.jobs.terminal import invocation
+from surrogate.composition import CONF, GROUPS, choices, invocation
 
 _TRAIN = """\
 Learn how a system evolves from noisy, incomplete observations of it.

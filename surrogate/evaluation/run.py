@@ -9,6 +9,7 @@ from surrogate.dynamics.terms import Term, format_equation
 from surrogate.evaluation.assessment import Assessment, Results, plain
 from surrogate.evaluation.forecast.continuation import rows_seen
 from surrogate.evaluation.options import MemberCount, Steps, generator_of
+from surrogate.evaluation.report.advice import advice
 from surrogate.evaluation.report.page import Report
 from surrogate.evaluation.report.verdict import verdict
 from surrogate.evaluation.scores.against_data import run_freely, score_forecasts, score_simulation
@@ -40,7 +41,9 @@ def evaluate_run(
     for part in _assessments(run, fitted, other, steps, members, seed):
         found.add(part)  # A reference comes first, and says more about the long term than data do.
     results = plain(found.results | {"training": _training(fitted, metrics), "notes": found.notes})
-    results = {"verdict": [asdict(finding) for finding in verdict(results)]} | results
+    findings = verdict(results)
+    findings += list(advice(run, results["training"], findings))
+    results = {"verdict": [asdict(finding) for finding in findings]} | results
     if folder is None:
         return results
     title, about = folder.path.resolve().name, _about(run, metrics)

@@ -4,10 +4,10 @@ import math
 import shlex
 from typing import Any
 
+from surrogate.composition import invocation
 from surrogate.data.time.zones import show_time
 from surrogate.dynamics.terms import Term, format_equation
 from surrogate.jobs.processes import Team
-from surrogate.jobs.terminal import invocation
 from surrogate.learning.checks import cautions
 from surrogate.learning.fitting import Fitter
 from surrogate.model.data import code_files
