@@ -8,7 +8,7 @@ import numpy as np
 from surrogate.assimilation.compiled.lanes import Array
 from surrogate.assimilation.compiled.likelihood import FilterPass
 from surrogate.dynamics.library.terms import Factor, Law, Term
-from surrogate.learning.compiled.newton import LOG_FLOOR
+from surrogate.learning.compiled.newton import LOG_FLOOR, Mask
 from surrogate.selection.additions.extension import Extension
 from surrogate.selection.candidates import LINEAR, Candidate
 
@@ -30,11 +30,11 @@ def shifted(values: Array, lags: Iterable[int]) -> Array:
 def least_squares(design: Array, targets: Array) -> tuple[Array, Array]:
     """The (1 + regressor, target) coefficients with the constant first, and the (target,) residual variances."""
     design = np.column_stack([np.ones(len(design)), design])
-    coefficients = np.linalg.lstsq(design, targets, 1e-10)[0]
+    coefficients = np.linalg.lstsq(design, targets, 1e-10)[0].astype(np.float64)
     return coefficients, ((targets - design @ coefficients) ** 2).mean(0).clip(min=math.exp(LOG_FLOOR))
 
 
-def settled(gaps: Array, lags: int) -> Array:
+def settled(gaps: Array, lags: int) -> Mask:
     """Marks the rows that so many others precede in their series."""
     rows = np.arange(len(gaps))
     return rows - np.maximum.accumulate(rows * (gaps == 0)) >= lags
