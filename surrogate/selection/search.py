@@ -181,15 +181,15 @@ class Search(Fitter):
         )
         best = yield from Strategy(part, self._start(), _scope(problem), self._parallel).run()
         if part.base.rows is not whole.base.rows:
-            tried = self._plain_so_far()
+            tried = self._tried_so_far()
             winner, linear = choose(tried), choose([c for c in tried if c.law.is_linear])
             close = linear is not winner and linear.score > winner.score - CLOSE * part.base.observations
             yield Round(whole, [winner, linear][: 1 + close])
         if self._may_add:
-            best = yield from self._additions.run(self._plain_so_far())
+            best = yield from self._additions.run(self._tried_so_far)
         return best
 
-    def _plain_so_far(self) -> list[Candidate]:
+    def _tried_so_far(self) -> list[Candidate]:
         """Without those of later rounds, which a resumed search holds already."""
         return [candidate for fitted in self._rounds[: self._replayed] for candidate in fitted]
 

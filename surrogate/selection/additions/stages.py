@@ -76,8 +76,9 @@ class Additions:
     def estimator(self, form: Form) -> Estimator:
         return self.plain if form == PLAIN else self.extension(form).estimator
 
-    def run(self, candidates: list[Candidate]) -> Stage:
-        """From the ``candidates`` without additions to the best of all."""
+    def run(self, tried: Callable[[], list[Candidate]]) -> Stage:
+        """To the best of all. ``tried`` gives the candidates so far, which at first have no additions."""
+        candidates = tried()
         best, options = choose(candidates), self.problem.settings.dynamics
         if not (options["seasons"] or options["memory"]) or not math.isfinite(best.score):
             return best
@@ -88,7 +89,7 @@ class Additions:
         if options["seasons"]:
             best = choose([best, (yield from self.calendar(best, candidates))])
         if options["memory"] and self._lags_behind(best):
-            best = choose([best, (yield from self.memory(best))])
+            best = choose([best, (yield from self.memory(best, tried))])
         return best
 
     def calendar(self, base: Candidate, candidates: list[Candidate]) -> Stage:
@@ -130,11 +131,12 @@ class Additions:
         ]
         return choose([base, *(yield Round(self.estimator(form), starts, base.score))])
 
-    def memory(self, base: Candidate) -> Stage:
+    def memory(self, base: Candidate, tried: Callable[[], list[Candidate]]) -> Stage:
         """Each form is searched as the plain one was, from a regression, on a part. The best gets all rows."""
-        found = []
         for form in self._forms(base.form):
-            found.append((yield from self._search(self.extension(form))))
+            yield from self._search(self.extension(form))
+        # All of them, since the one with a form's top score may have runs that blow up.
+        found = [candidate for candidate in tried() if candidate.form.memory]
         if not found or (best := choose(found)).rows == base.rows:
             return choose([base, *found])
         [whole] = yield Round(self.estimator(best.form), [best])
