@@ -53,7 +53,7 @@ def describe_choices(fitter: Fitter, team: Team) -> str:
         by_site = data.climate.scaling.offset.view(-1, grid.sites).diff().any()
         removed, other = ("each site's mean", "mean") if by_site else ("one mean for all sites", "site_mean")
         lines.append(f"Removed first: {removed}. data.remove={other} changes that.")
-    if held_out := len(data.observations) - data.training_rows:
+    if settings.data.holdout and (held_out := len(data.observations) - data.training_rows):
         one_series = data.observations.gaps[1:].all()
         first = show_time(data.observations.times[data.training_rows], data.observations.layout.timezone)
         since = f", from {first}" if one_series else ""

@@ -182,3 +182,21 @@ def test_a_searched_model_exports(lorenz_model, tmp_path):
     lorenz_model.export(tmp_path / "step.pt2")
     x = torch.tensor(lorenz_model.analysis["mean"].values[:4])
     torch.testing.assert_close(torch.export.load(tmp_path / "step.pt2").module()(x), lorenz_model.step(x))
+
+
+def test_blank_last_rows_are_not_held_out_and_a_weak_term_is_shown(capsys):
+    values = np.append(rotation(40)[1][:, 0], [np.nan] * 3)
+    model = fit(values, dynamics="dense", quiet=False)
+    said, slope = capsys.readouterr().out, terms(model)[model.names[0], model.names[0]]
+    assert "Held out" not in said and f"{abs(slope.coefficient):.4g}" in said
+    assert slope.coefficient == pytest.approx(float(model.flow_rate([1.0]) - model.flow_rate([0.0])))
+
+
+def test_a_precise_record_is_not_called_converged_while_it_still_gains():
+    swing = record(lambda x, y: [y, -64 * np.sin(x) - 0.07 * y], [2, 0], 250, 0.02, 5e-5)
+    metrics = fit(
+        swing["x"].interpolate("cubic"), dynamics={"name": "delay", "lags": 4, "layers": [6]}
+    ).metrics
+    gains = np.diff([entry["log_likelihood"] for entry in metrics["history"]])
+    assert metrics["ending"] != "converged" or abs(gains[-2:]).max() < 0.01
+    assert metrics["converged"] == (metrics["ending"] == "converged")

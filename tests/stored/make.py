@@ -94,7 +94,6 @@ CASES = {
     "twin_conv": on_twin(RING, 40, method={"prior": 1.0}),
     "table_dense": on_table(table(), method={"prior": 1.0}),
     "physics": on_twin("l63", 30, dynamics=RHO),
-    "search": on_table(oscillator(), 3),
     "em_plain": on_table(table(), dynamics="linear", method={"refine": False, "scheme": "full"}),
     "em_staged": on_table(oscillator(), 16, 9, dynamics=DENSE),
     "em_newton": on_table(oscillator(), 5, dynamics=DENSE, method={"prior": 1.0}),

@@ -17,7 +17,7 @@ from surrogate.errors import DivergenceError
 from surrogate.learning.compiled.newton import Newton, Prior
 from surrogate.learning.compiled.uncertainty import weight_covariance
 from surrogate.learning.coordinates import Coordinates
-from surrogate.learning.em.ascent import SLACK, CompiledState
+from surrogate.learning.em.ascent import CompiledState
 from surrogate.learning.em.embedding import regress
 from surrogate.learning.em.learner import EM, LAST_ITERATIONS
 from surrogate.learning.em.mstep import Transitions
@@ -30,6 +30,8 @@ LINEAR_STEPS, LEVEL_STEPS = 8, 4
 PART_VALUES, PART_VALUES_PER_PARAMETER, PART_GROWTH = 1200, 15, 8
 """The least that the first part of the record holds, and how much longer each next one is."""
 REGRESSION_ROWS = 3000
+PAIR_SLACK, MAX_SLACK = 20, 200
+"""Many parameters can gain for ever, so each pair counts as so many values, up to so many times the record's."""
 PART_TOLERANCE = 1 / 6
 """For each parameter."""
 
@@ -112,11 +114,11 @@ class CompiledEM(EM):
         model, progress, prior = self.model, self.progress, self.prior
         found = self._latest or self.estep.likelihood(model).head(progress.rows)(parameters_of(model))
         progress.fit.observations = found.likelihood.observations
-        # On a part, stop short of fitting its noise.
-        chance = len(found.parameters) * (PART_TOLERANCE if progress.rows < len(self.record) else 0)
-        tolerance = max(
-            chance, self.negligible_gain() + SLACK * self.tolerance * len(found.parameters) ** 2 / 50
-        )
+        count, values = len(found.parameters), found.likelihood.observations
+        tolerance = self.negligible_gain() + self.tolerance * PAIR_SLACK * count**2
+        tolerance = min(tolerance, self.tolerance * MAX_SLACK * values)
+        if progress.rows < len(self.record):
+            tolerance = max(tolerance, PART_TOLERANCE * count)  # Stop short of fitting the noise of a part.
         everything = Coordinates(model.dynamics, model.model_error, model.obs_error)
         of_q, of_r = (
             everything.select(error.log_variance).numpy() for error in (model.model_error, model.obs_error)
