@@ -55,7 +55,11 @@ def test_a_model_in_memory_answers_as_a_stored_one_and_writes_nothing(quick, unb
     results, profile = model.evaluate(steps=2), model.profile("sigma_q")
     assert model.plot(2).axes and not any(Path().iterdir())
     stored.save("copy")
-    assert surrogate.load("copy").evaluate(steps=2) == results
+    from_folder = surrogate.load("copy").evaluate(steps=2)
+    [resuming] = [finding for finding in from_folder["verdict"] if finding not in results["verdict"]]
+    assert "copy resume=true" in resuming["text"]  # Only a folder can be resumed.
+    from_folder["verdict"].remove(resuming)
+    assert from_folder == results
     xr.testing.assert_identical(surrogate.load("copy").profile("sigma_q"), profile)
 
 
