@@ -53,7 +53,7 @@ def typeset(model: FittedModel) -> list[str]:
     printer = _Printer({"mul_symbol": None})
     d = "<mi mathvariant='normal'>d</mi>"
     return [
-        f"<math display='block'><mfrac><mrow>{d}{printer.doprint(sympy.Symbol(name))}</mrow>"
+        f"<math display='block'><mfrac><mrow>{d}<mspace width='0.15em'/>{printer.doprint(sympy.Symbol(name))}</mrow>"
         f"<mrow>{d}<mi>t</mi></mrow></mfrac><mo>=</mo>{printer.doprint(rate.evalf(4))}</math>"
         for name, rate in equations.items()
     ]
@@ -64,7 +64,8 @@ class _Printer(MathMLPresentationPrinter):
 
     def doprint(self, expression: Any) -> str:
         markup = self._print(expression).toxml()
-        return markup.replace("&amp;InvisibleTimes;", "&#x2009;")
+        spaced = markup.replace("<mo>&InvisibleTimes;</mo>", "<mspace width='0.25em'/>")
+        return spaced.replace("<mo>-</mo>", "<mo>−</mo>")
 
     def _print_Symbol(self, symbol: Any, style: str = "plain") -> Any:
         element = self.dom.createElement("mi")
