@@ -111,15 +111,15 @@ def held_out(path: str, dynamics: str) -> Result:
 
 
 def first_use(size: str) -> Result:
-    """The time of a short session, on a ``small`` state or on ``all`` that have kernels."""
+    """The time of a first few calls, on a ``small`` state or on ``all`` that have kernels."""
 
-    def session() -> None:
+    def calls() -> None:
         warm_up(dynamics="dense").evaluate(steps=2)
         warm_up(dynamics="delay").forecast(2)
         if size == "all":
             fit(None, {"model": "l96", "data.steps": 50, "method.iterations": 3})
 
-    return timed(session)[1]
+    return timed(calls)[1]
 
 
 def estep() -> Result:
