@@ -44,9 +44,9 @@ class Workspace(NamedTuple):
 
 
 def workspace(graph: Graph, weights: Array) -> Workspace:
-    """With the (weight,) ``weights`` in place."""
+    """With the ``weights`` in place: (weight,), or (weight, LANES) to give each lane its own."""
     values, slopes, adjoints = lane_array(3, len(graph.function))
-    values[ONE], values[1 + graph.arguments : graph.leaves] = 1, weights[:, None]
+    values[ONE], values[1 + graph.arguments : graph.leaves] = 1, np.atleast_2d(weights.T).T
     return Workspace(values, slopes, adjoints)
 
 
