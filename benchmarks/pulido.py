@@ -1,4 +1,4 @@
-"""The tables and figures of docs/calibration.md: python -m benchmarks.pulido [PART ...] [--seeds 5]."""
+"""The tables and figures of docs/papers.md: python -m benchmarks.pulido [PART ...] [--seeds 5]."""
 
 import argparse
 import copy

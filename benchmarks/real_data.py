@@ -1,6 +1,6 @@
 """Held-out scores and times on real files, through the commands: ``python -m benchmarks.real_data [CASE ...]``.
 
-The files are not part of this project; docs/results.md says what they are. Put them in ``../shared/data``.
+The files are not part of this project; benchmarks/README.md describes them. Put them in ``../shared/data``.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""The figures of docs/large-grids.md: ``python -m benchmarks.scale [PART ...]``.
+"""The figures of docs/results.md: ``python -m benchmarks.scale [PART ...]``.
 
 The parts are l96, l96_4000, growth, dapper, ks and plane.
 """

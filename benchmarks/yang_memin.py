@@ -1,5 +1,5 @@
 """Yang & Mémin 2019: ``python -m benchmarks.yang_memin [case1] [long] [case2]`` prints the tables of
-docs/parameter-fields.md and draws their figures. Settings were chosen on seeds from 100 up."""
+docs/papers.md and draws their figures. Settings were chosen on seeds from 100 up."""
 
 import sys
 from pathlib import Path
