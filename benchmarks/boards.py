@@ -140,7 +140,7 @@ def score_simulations(arrays: dict[str, np.ndarray], model: surrogate.Model) -> 
     given, scores = arrays["n_init"].item(), {}
     for test in [key.removeprefix("y_") for key in arrays if key.startswith("y_test")]:
         output = arrays[f"y_{test}"]
-        record = pd.DataFrame({"u": arrays[f"u_{test}"], "y": pd.Series(output[:given])})
+        record = pd.DataFrame({"u": arrays[f"u_{test}"]}).assign(y=pd.Series(output[:given]))
         scores[test] = rms(model.simulate(record).values[:, 0] - output[given:])
     return scores
 
