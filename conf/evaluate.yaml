@@ -1,21 +1,22 @@
-run: null           # the run folder
-code: null          # the Python file, or files, of your own classes that the run needs
-steps: 20           # the longest lead of the forecasts that are scored against observations
-members: null       # of each of those forecasts; null takes 100, or 40 for a large state
-profile: null       # instead: the likelihood along one or two parameters, as [NAME, ...] or {NAME: [low, high]}
-compare: null       # instead: other runs on the same data, to rank with this one by evidence
-seed: 0
+run: null           # The run folder.
+code: null          # Your Python file or files, if the run uses a class or function of yours.
+steps: 20           # The longest lead of the forecasts that are scored against observations.
+members: null       # The ensemble size of those forecasts. Null takes 100, or 40 for more than 150 variables.
+profile: null       # Instead of the report, give the likelihood along one or two parameters: `[NAME,...]` or
+                    # `{NAME:[low,high]}`.
+compare: null       # Instead of the report, rank this run and these others on the same data by their evidence.
+seed: 0             # The random seed of the members and the free runs.
 
 data:
-  path: null        # other observations to score on, instead of the held-out part
-  variables: null   # this and the following describe that file, where it differs from the run's
-  time: null
-  missing: null
-  grid: null
-  series: null
-  long: null
-  date_order: null
-  decimal: null
-  encoding: null
-  sheet: null
-  timezone: null
+  path: null        # Other observations to score on. Null takes the run's held-out rows.
+  variables: null   # As in training, where this file differs from the run's.
+  time: null        # As in training, where this file differs from the run's.
+  missing: null     # As in training, where this file differs from the run's.
+  grid: null        # As in training, where this file differs from the run's.
+  series: null      # As in training, where this file differs from the run's.
+  long: null        # As in training, where this file differs from the run's.
+  date_order: null  # As in training, where this file differs from the run's.
+  decimal: null     # As in training, where this file differs from the run's.
+  encoding: null    # As in training, where this file differs from the run's.
+  sheet: null       # As in training, where this file differs from the run's.
+  timezone: null    # As in training, where this file differs from the run's.

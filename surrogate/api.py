@@ -34,7 +34,10 @@ _own_grad_mode = torch.inference_mode(False)
 
 
 class Model(Surrogate):
-    """A trained surrogate, with the results of its run.
+    """A fitted model, with the results of its run. ``fit`` and ``load`` return one.
+
+    It is a ``torch.nn.Module`` that works in your units: the state moves as x ← step(x) + N(0, Q), and is observed
+    with the error N(0, R).
 
     Wherever a method takes ``observations``, they are anything that ``read`` takes or returns, and further
     keywords are those of ``read``. By default they are read as the run's own were.
@@ -51,12 +54,12 @@ class Model(Surrogate):
 
     @property
     def analysis(self) -> xr.Dataset:
-        """The ``mean`` and ``spread`` of the state at each time of the run's record."""
+        """The reconstruction: the state's ``mean`` and ``spread`` (standard deviation) at each time of the record."""
         return self._run.analysis()
 
     @property
     def metrics(self) -> dict[str, Any]:
-        """What ``metrics.json`` holds."""
+        """What ``metrics.json`` holds, such as the ``log_likelihood``, estimated ``parameters`` and ``notes``."""
         return self._run.metrics()
 
     @property
@@ -86,7 +89,12 @@ class Model(Surrogate):
         return self if self._run.model.full is None else Model(FullRun(self._run))
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
-        """Write a run folder that loads and resumes. A run that is there already stays, unless ``overwrite``."""
+        """Write a run folder that loads and resumes, or a copy of the one that the model has.
+
+        Args:
+            path: The folder.
+            overwrite: Whether to replace a run that is there already.
+        """
         self._run.save(RunFolder(path), overwrite)
 
     @_own_grad_mode
@@ -100,24 +108,46 @@ class Model(Surrogate):
         seed: int = 0,
         **reading: Any,
     ) -> xr.Dataset:
-        """What ``forecast.py`` writes, from the last of ``observations`` or else of the run's own.
+        """Forecast with an ensemble, from the last row that holds an observation.
 
-        ``mean``, ``spread`` and ``quantiles`` are of the true state; ``observed_mean``, ``observed_spread``
-        and ``observed_quantiles`` are of future observations. ``series`` picks one of several to continue.
+        Args:
+            steps: How many intervals to forecast.
+            observations: Newer observations to start from, or else the run's own, held-out rows included. A
+                model with inputs needs their future values too, in rows whose observations are blank.
+            members: The ensemble size. By default 2000, or fewer for a large state.
+            series: Which of several series to continue. By default the last.
+            seed: The random seed of the members.
+
+        Returns:
+            What ``forecast.nc`` holds, time first. ``mean``, ``spread`` and ``quantiles`` describe the true state.
+                ``observed_mean``, ``observed_spread`` and ``observed_quantiles`` describe future observations.
         """
         return forecast_run(self._run, self._run.read(observations, reading), steps, members, series, seed)[0]
 
     @_own_grad_mode
     def simulate(self, observations: Any, *, series: str | int | None = None, **reading: Any) -> xr.DataArray:
-        """The observed variables without noise, time first, from the last observed row to the last row.
+        """Run the model without noise through known inputs, from the last observed row to the last row.
 
-        The rows that hold observations set the state. The later ones hold the inputs alone.
+        Args:
+            observations: Rows with observations, which set the state, and then rows with the inputs alone.
+            series: Which of several series to continue. By default the last.
+
+        Returns:
+            The observed variables in the later rows, time first.
         """
         return simulate_run(self._run, self._run.read(observations, reading), series)
 
     @_own_grad_mode
     def reconstruct(self, observations: Any, *, seed: int = 0, **reading: Any) -> xr.Dataset:
-        """The ``mean`` and ``spread`` of the state at each time of other observations, given all of them."""
+        """Estimate the state at each time of other observations, given all of them. This fills their gaps.
+
+        Args:
+            observations: The record to smooth. The model is not fitted again.
+            seed: The random seed, where the smoother draws numbers.
+
+        Returns:
+            The state's ``mean`` and ``spread``, laid out as in ``analysis``.
+        """
         if (given := self._run.read(observations, reading)) is None:
             return self.analysis
         model, notes = self._run.model.best_for(given)
@@ -134,14 +164,29 @@ class Model(Surrogate):
         seed: int = 0,
         **reading: Any,
     ) -> dict[str, Any]:
-        """What ``evaluation.json`` holds. With a run folder, it and the report are written there."""
+        """Score the model. If it has a run folder, the scores and ``report.html`` are also written there.
+
+        Args:
+            observations: Other observations to score on. By default the held-out rows, or a twin's truth.
+            steps: The longest lead of the forecasts that are scored against observations.
+            members: Their ensemble size. By default 100, or 40 for more than 150 variables.
+            seed: The random seed of the members and the free runs.
+
+        Returns:
+            What ``evaluation.json`` holds, such as the ``verdict`` and the scores of the ``forecasts``.
+        """
         from surrogate.evaluation.run import evaluate_run
 
         return evaluate_run(self._run, self._run.read(observations, reading), steps, members, seed)
 
     @_own_grad_mode
     def plot(self, steps: int = 20, observations: Any = None, **reading: Any) -> "Figure":
-        """A pyplot figure of the latest observations and their forecast: a fan chart, or maps on a grid."""
+        """Draw the latest observations and their forecast in a pyplot figure: a fan chart, or maps on a grid.
+
+        Args:
+            steps: How many intervals to forecast.
+            observations: Newer observations to start from.
+        """
         from matplotlib import pyplot
 
         from surrogate.evaluation.forecast.fan_chart import draw_forecast
@@ -155,14 +200,29 @@ class Model(Surrogate):
 
     @_own_grad_mode
     def profile(self, *names: str, **ranges: tuple[float, float]) -> xr.DataArray:
-        """The log-likelihood along one or two parameters, less the model's, as ``evaluate.py profile=``."""
+        """Compute the log-likelihood along one or two parameters, while the others stay at their estimates.
+
+        Args:
+            *names: Physical parameters, ``sigma_q`` or ``sigma_r``, to vary by about four standard errors.
+            **ranges: Those to vary over a given ``(low, high)``.
+
+        Returns:
+            The log-likelihood less the model's own, with a dimension for each parameter.
+        """
         from surrogate.evaluation.profiles import profile_run
 
         return profile_run(self._run, dict.fromkeys(names) | ranges)
 
     @_own_grad_mode
     def on_grid(self, shape: int | Sequence[int]) -> Surrogate:
-        """A convolutional surrogate on another number of cells of the same spacing: its step, Q and R."""
+        """Put a law that all sites share on another number of cells of the same spacing.
+
+        Args:
+            shape: The number of cells along each axis.
+
+        Returns:
+            A module with ``step``, ``flow_rate``, ``Q`` and ``R``, but without the results of a run.
+        """
         return Surrogate(on_grid(self._run.model, shape))
 
     @_own_grad_mode
@@ -172,7 +232,18 @@ class Model(Surrogate):
 
     @_own_grad_mode
     def online(self, saved: FilePath | None = None, /, **settings: Any) -> "Online":
-        """Go on estimating the state, Q and R one observation at a time; ``saved`` resumes a ``save``."""
+        """Go on estimating the state, Q and R, one observation at a time.
+
+        Args:
+            saved: A file that ``Online.save`` wrote. It keeps its settings, except for ``decay`` and ``memory``.
+            **settings: The keys of ``method=online_em`` other than ``iterations``, and those below.
+
+        Keyword Args:
+            learn: ``"Q"``, ``"R"``, both in a list, or ``[]`` to filter only. By default what the run learned.
+            weight: How many rows the model's Q and R count for. By default the training rows; with 0 they are
+                only a first guess.
+            seed: For filters that draw random numbers. By default the run's.
+        """
         from surrogate.online import online_of
 
         return online_of(self._run, saved, settings)
@@ -180,7 +251,12 @@ class Model(Surrogate):
 
 @_own_grad_mode
 def load(run: FilePath, code: Any = None) -> Model:
-    """The model of a run folder. If it uses your own class or function, give that or its file as ``code``."""
+    """Open a finished run. No code from its folder is executed.
+
+    Args:
+        run: The run folder.
+        code: Your own class or function, or its file, if the model uses one; or a list of these.
+    """
     folder = RunFolder.existing(run)
     trusted = [] if code is None else code if isinstance(code, list | tuple) else [code]
     return Model(
@@ -190,11 +266,21 @@ def load(run: FilePath, code: Any = None) -> Model:
 
 @_own_grad_mode
 def fit(observations: Any = None, /, *, quiet: bool = False, **settings: Any) -> Model:
-    """Do what ``train.py`` does, on anything that ``read`` takes or returns; without it, on a twin.
+    """Learn a model from observations, as ``train.py`` does.
 
-    Settings are the command line's keys, with sections as dictionaries or as dotted keys:
-    ``fit(frame, dynamics="linear", data={"holdout": 0}, smoother={"name": "enks", "lag": 8})``.
-    With ``out=False`` it works in memory and writes nothing; ``Model.save`` makes the run folder later.
+    Args:
+        observations: Anything that ``read`` takes or returns. Without it, ``model=`` runs a twin experiment.
+        quiet: Whether to print nothing.
+        **settings: The command line's keys, with sections as dictionaries or as dotted keys. With ``out=False``
+            the fit works in memory and writes nothing; ``Model.save`` makes the run folder later.
+
+    Raises:
+        SurrogateError: If the data or the settings cannot be used, or the fit diverges.
+
+    Examples:
+        ```python
+        fit(frame, dynamics="linear", data={"holdout": 0}, smoother={"name": "enks", "lag": 8})
+        ```
     """
     from surrogate.jobs.training import run_job
 

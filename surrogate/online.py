@@ -67,31 +67,34 @@ class Online:
 
     @property
     def Q(self) -> Tensor:
-        """The present estimate, in the units of the model's ``Q``."""
+        """The present estimate of the model error's covariance, in the units of the model's ``Q``."""
         return self._latest("model_error", self._model.state_scaling)
 
     @property
     def R(self) -> Tensor:
+        """The present estimate of the observation error's covariance, in the units of the model's ``R``."""
         return self._latest("obs_error", self._model.observed_scaling)
 
     @property
     def mean(self) -> Tensor:
-        """(state,) at the latest observation, given all so far."""
+        """The (state,) mean at the latest observation, given all observations so far."""
         return self._moments()[0]
 
     @property
     def spread(self) -> Tensor:
-        """Its standard deviation."""
+        """The (state,) standard deviation that goes with ``mean``."""
         return self._moments()[1]
 
     @torch.inference_mode(False)
     def update(self, values: Any, inputs: Any = None, gap: float = 1.0) -> Tensor:
-        """Assimilate one time, and return ``mean``. An error leaves everything as it was.
+        """Assimilate the observations of one time, and return ``mean``. An error leaves everything as it was.
 
-        ``values`` has a number for each observed variable, in order or by name, and NaN where it is missing.
-        A text such as ``"<0.12"`` is a censored reading. By name, it may also hold the ``obs_error.columns``.
-        ``inputs`` are the known inputs at that time. ``gap`` is the time since the last update in units of
-        the model's ``interval``; zero starts a new series, as the first update does.
+        Args:
+            values: A number for each observed variable, NaN where it is missing; or a dictionary or a DataFrame's
+                row, which may also hold the ``obs_error.columns``. A text such as ``"<0.12"`` is a censored reading.
+            inputs: The known inputs at that time, as ``Model.step`` takes them.
+            gap: The time since the last update, in units of the model's ``interval``. Zero starts a new series,
+                as the first update does.
         """
         gap = checked("gap", gap, Gap) if gap != 1 else 1.0
         before, begun = self._state(), self._recursion.ensemble is not None

@@ -1,4 +1,4 @@
-"""The manual's examples run, its links lead somewhere, and it names every key.
+"""The manual's examples run, its links lead somewhere, and its reference lacks nothing.
 
 A page's examples run in order, in one folder and one namespace. Training is cut short, except in the tutorial.
 """
@@ -8,6 +8,7 @@ import re
 import shlex
 import shutil
 import sys
+from dataclasses import astuple
 from pathlib import Path
 from types import ModuleType
 
@@ -17,9 +18,13 @@ import pytest
 import xarray as xr
 import yaml
 
+import surrogate
+from docs.site import keys
 from surrogate import registry
 from surrogate.cli.config import configure
 from surrogate.composition import flatten
+from surrogate.model.surrogate import Surrogate
+from surrogate.online import Online
 from tests.jobs.commands import succeed, write_table
 from tests.test_configs import hurry, write_pelts
 
@@ -216,34 +221,51 @@ def test_links_and_images_resolve(page):
     assert broken == []
 
 
-def test_the_readme_leads_to_every_page():
-    assert set(PAGES) - {"README.md"} <= {path for path, _ in links("README.md")}
+def test_links_lead_from_the_readme_to_every_page():
+    reached, unread = set(), ["README.md"]
+    while unread:
+        reached.add(page := unread.pop())
+        unread += {path for path, _ in links(page) if path.endswith(".md")} - reached
+    assert set(PAGES) <= reached
 
 
-def test_the_configuration_page_and_those_it_points_to_name_every_key():
-    """As ``section.key``, or as a bare ``key`` in a table under a heading whose text names the section."""
-    start = "docs/configuration.md"
-    pages = {start, *(path for path, _ in links(start) if (ROOT / path).exists())}
-    passages = [part for page in pages for part in re.split(r"^## ", prose(page), flags=re.MULTILINE)]
-    whole = "\n".join(passages)
+def settings_in(path):
+    """The full names of the keys in a file of conf/, as YAML reads them."""
+    settings, group = yaml.safe_load(path.read_text(encoding="utf-8")), path.parent.name
+    if group == "conf":
+        return set(flatten(settings)) - {"defaults"}
+    return {f"{group}.{key}" for key in settings if key != "name" and group != "experiment"}
 
-    def is_named(key):
-        section, _, last = key.rpartition(".")
-        if re.search(rf"[` ]{re.escape(key)}[`=]" if section else rf"`{key}[`=]", whole):
-            return True
-        return section and any(
-            re.search(rf"`{section}[.=]", part) and re.search(rf"^\|.*`{last}[`=]", part, re.MULTILINE)
-            for part in passages
-        )
 
-    keys, unnamed = set(), []
+def test_the_reference_describes_every_key_and_every_choice():
+    """A key needs a comment on its line in conf/, and a choice one at the top of its file."""
+    page, lacking = keys.on_page_markdown(text_of("docs/configuration.md")), []
     for path in ROOT.glob("conf/**/*.yaml"):
-        group, settings = path.parent.name, yaml.safe_load(path.read_text(encoding="utf-8"))
-        if group == "conf":
-            keys |= set(flatten(settings)) - {"defaults"}
-            continue
-        if not re.search(rf"`({group}=)?{path.stem}`", whole):
-            unnamed.append(f"{group}={path.stem}")
-        if group != "experiment":
-            keys |= {f"{group}.{key}" for key in settings if key != "name"}
-    assert len(keys) > 100 and unnamed + sorted(key for key in keys if not is_named(key)) == []
+        meanings = {key.name: key.meaning for key in keys.keys(path)}
+        described = {name: meanings.get(name) for name in settings_in(path)}
+        if path.parent.name != "conf":
+            described[f"{path.parent.name}={path.stem}"] = keys.summary(path)
+        for name, meaning in described.items():
+            if not (meaning and re.search(rf"`{name}`.* \| {re.escape(meaning)}", page)):
+                lacking.append(f"{name} in {path.name}")
+    assert page.count("\n| `") > 200 and lacking == []
+
+
+def test_a_description_runs_over_lines_and_belongs_to_one_key(tmp_path):
+    (path := tmp_path / "conf" / "train.yaml").parent.mkdir()
+    path.write_text(
+        "seed: 0\ndata:\n  log: [a, b]  # One\n               # two.\n  dt: null\nout: x  # Three.\n"
+    )
+    assert [astuple(key) for key in keys.keys(path)] == [
+        ("seed", "0", ""),
+        ("data.log", "[a, b]", "One two."),
+        ("data.dt", "null", ""),
+        ("out", "x", "Three."),
+    ]
+
+
+def test_the_public_interface_has_docstrings():
+    members = [getattr(surrogate, name) for name in surrogate.__all__]
+    for owner in (surrogate.Model, Surrogate, Online):
+        members += [member for name, member in vars(owner).items() if not name.startswith("_")]
+    assert len(members) > 30 and [member for member in members if not member.__doc__] == []

@@ -1,2 +1,3 @@
-# A table or a grid gets the best model that a search finds, a twin a network, and dynamics.learn physics. It takes their keys.
+# Searches for the best model of a table or a field. A twin gets a network, and `dynamics.learn`, `guess` or `walk`
+# means `physics`. It takes the keys of what it chooses.
 name: auto

@@ -1,3 +1,5 @@
+# A network that maps the last few values to the next one.
 name: delay
-lags: null           # past values in the state: from state.hidden, else about 20 numbers in all
-layers: [12, 12]     # widths of its tanh layers; [] is a linear autoregression
+lags: null        # How many values of each variable the state holds, the present one included. Null follows
+                  # `state.hidden`, or else takes 20 divided by the variables, and at least 2.
+layers: [12, 12]  # The widths of the tanh layers. `[]` gives a linear autoregression.

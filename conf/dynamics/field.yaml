@@ -1,2 +1,2 @@
-# The best of modes, pde and conv: what a gridded file gets by default.
+# The best of `modes`, `pde` and `conv`. A gridded file gets this by default.
 name: field

@@ -1,4 +1,6 @@
+# A linear law for a field: a stencil, and the dynamics of its leading patterns (EOFs).
 name: modes
-modes: null   # leading patterns; null leaves this to validation
-radius: null  # of the stencil beside them; with 0, what they miss is red noise at each site
-law: null     # what the search found
+modes: null   # The number of patterns. Null chooses by validation.
+radius: null  # The stencil's radius. With 0, what the patterns miss is red noise at each site. Null chooses by
+              # validation.
+law: null     # What the search found. Leave it unset.

@@ -1,1 +1,2 @@
+# No dynamics, so that the state is a random walk.
 name: persistence

@@ -1,7 +1,10 @@
+# The equations that `model=` names.
 name: physics
-learn: []        # the parameters to estimate; true for all
-guess: null      # {name: value} in place of the model's own; a twin's truth keeps those
-positive: null   # the parameters to estimate by their logarithm; true for all
-walk: null       # {name: σ}: parameters that follow a random walk, and a first guess of σ per √time
-spread: null     # how uncertain those are at the start: {name: std}, or a share of their size (0.1)
-substeps: null   # integrator steps in one interval; null follows model.max_step
+learn: []       # The parameters to estimate, or `true` for all. With none, only Q and R are estimated.
+guess: null     # First guesses, as `{name: value}`. A twin's truth keeps the model's own values.
+positive: null  # The parameters to estimate by their logarithm, or `true` for all.
+walk: null      # The parameters that follow a random walk, as `{name: σ}`. σ is a first guess of its size per square
+                # root of the unit of time; for a positive parameter, that of the logarithm.
+spread: null    # How uncertain those parameters are at the start, as `{name: std}` or as a share of their size. Null
+                # takes 0.1.
+substeps: null  # The integrator's steps in one interval. Null follows `model.max_step`.

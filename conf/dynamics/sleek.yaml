@@ -1,5 +1,9 @@
+# A sum of all monomials up to degree two, of the state or of a site's neighbours.
 name: sleek
-radius: null         # of the stencil: 2 on a line, 1 on a plane
-substeps: null       # integrator steps in one interval; null follows the data
-integrator: null     # rk4 or euler; null follows the data
-site_forcing: false  # a constant term of its own for each site
+radius: null         # How many cells a site sees to each side. Null takes 2 on a line and 1 on a plane, or what a
+                     # twin's system needs.
+substeps: null       # The integrator's steps in one interval. Null takes 1 for a file, and for a twin what its system
+                     # needs.
+integrator: null     # `rk4` or `euler`. Null takes `rk4`; with even steps it takes `euler` for `linear`, for hidden
+                     # variables and for data near white noise.
+site_forcing: false  # Give each site a constant term of its own.

@@ -1,2 +1,2 @@
-# symmetric; letkf on a grid of more than 150 variables. It takes their keys.
+# `symmetric`, or `letkf` on a grid of more than 150 variables. It takes the keys of what it chooses.
 name: auto

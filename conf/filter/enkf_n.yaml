@@ -1,6 +1,6 @@
-# The finite-size ETKF, which chooses its own inflation at each analysis.
+# The finite-size ETKF, which chooses its own inflation at each analysis. `inflation` comes on top of that.
 name: enkf_n
-members: null    # twice the state, and at least 16
-inflation: 1.0   # on top of its own, for errors of the model
-noise: sqrt_core # or sampled
-rotate: false    # mix the members at random after each analysis
+members: null     # The ensemble size. Null takes twice the state's size, and at least 16.
+inflation: 1.0    # The factor on the members' deviations from their mean in each interval. 1 is no inflation.
+noise: sqrt_core  # How Q enters. `sqrt_core` stretches the ensemble, and `sampled` draws an error for each member.
+rotate: false     # Mix the members at random after each analysis.

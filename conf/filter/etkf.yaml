@@ -1,5 +1,6 @@
+# The ensemble transform Kalman filter.
 name: etkf
-members: null    # twice the state, and at least 16
-inflation: 1.0
-noise: sqrt_core # or sampled
-rotate: false    # mix the members at random after each analysis
+members: null     # The ensemble size. Null takes twice the state's size, and at least 16.
+inflation: 1.0    # The factor on the members' deviations from their mean in each interval. 1 is no inflation.
+noise: sqrt_core  # How Q enters. `sqrt_core` stretches the ensemble, and `sampled` draws an error for each member.
+rotate: false     # Mix the members at random after each analysis.

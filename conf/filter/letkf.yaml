@@ -1,6 +1,10 @@
+# The local ETKF, for large grids.
 name: letkf
-members: 40
-radius: null     # half-width of the taper around a patch, in cells; null follows the members
-patch: null      # cells along each axis that share an analysis; null follows the members
-inflation: null  # null: each patch makes up for its own sampling error
-rotate: null     # mix the members at random after each analysis; null: unless they outnumber the variables
+members: 40      # The ensemble size.
+radius: null     # The half-width of the Gaspari-Cohn taper around a patch, in cells. Null follows the members: for 40,
+                 # it is 11.4 on a line and 1.5 on a plane.
+patch: null      # How many cells along each axis share an analysis. 1 is the LETKF of Hunt et al. 2007. Null follows
+                 # the members: for 40, it is 10 on a line and 3 on a plane.
+inflation: null  # The factor on the members' deviations at each step. Null lets each patch make up for its own sampling
+                 # error.
+rotate: null     # Mix the members at random after each analysis. Null does so unless they outnumber the variables.

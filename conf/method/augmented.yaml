@@ -1,4 +1,7 @@
+# Estimates physical parameters as part of the state.
 name: augmented
-iterations: 25  # at most: passes through the first rows while Q or R is learned, then one through all
-spread: 0.1     # the first guess's error: a share of its size, or {name: std}
-walk: 0.0       # the parameters' change in each step, likewise
+iterations: 25  # The most passes. Where Q or R is learned, all but the last adjust them on the first 30,000 values (100
+                # to 2000 rows).
+spread: 0.1     # The standard deviation of the first guess, as a share of its size or as `{name: std}`.
+walk: 0.0       # The parameters' random change in each step, written in the same way. Give one to follow parameters
+                # that change.

@@ -1,13 +1,17 @@
+# Expectation-maximization, finished by Newton steps on the likelihood.
 name: em
-iterations: 60
-tolerance: 1.0e-5    # of the log-likelihood, for each observed value
-scheme: approximate  # or full
-samples: null        # members in the M-step of the full scheme
-lbfgs_steps: 40
-jeffreys: false      # Jeffreys priors on Q and R
-prior: null          # precision of the prior on nonlinear weights; null learns it, 0 is none
-refine: null         # Newton steps on the likelihood; null: where the smoother allows. false is plain EM
-warm_up: 2           # EM iterations before them
-prune: true          # after them, drop products that the data cannot tell from zero
-parameter_members: null # fit the weights by this many perturbed runs, not by autodiff; null: 32 for a NumPy model
-budget: null         # seconds after which the search, or a fit, ends with its best model so far
+iterations: 60           # The most iterations.
+tolerance: 1.0e-5        # The gain in log-likelihood, for each observed value, that counts as none.
+scheme: approximate      # The M-step fits the smoothed mean (`approximate`) or posterior members (`full`).
+samples: null            # The number of those members. Null takes twice the state's size, and at most 16.
+lbfgs_steps: 40          # The most steps of L-BFGS in one M-step.
+jeffreys: false          # Put Jeffreys priors on Q and R.
+prior: null              # The precision of the prior on a network's nonlinear weights, in standardized units. Null
+                         # chooses it from the data, and 0 means no prior.
+refine: null             # Whether to take Newton steps. Null takes them where the filter and smoother allow, and
+                         # `false` is plain EM.
+warm_up: 2               # The number of EM iterations before the Newton steps.
+prune: true              # At the end, drop products that the data cannot tell from zero.
+parameter_members: null  # Fit the weights by this many perturbed runs instead of automatic differentiation. Null does
+                         # so, with 32, only for a model without gradients.
+budget: null             # Seconds after which a search or a fit ends with its best model so far.

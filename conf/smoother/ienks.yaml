@@ -1,9 +1,13 @@
+# The iterative ensemble Kalman smoother.
 name: ienks
-lag: 4               # rows in a window
-shift: 1             # rows from one window to the next
-assimilation: single # or multiple: a row's weight is shared by all windows that hold it (Q = 0 only)
-variant: transform   # or bundle: slopes from members drawn close to their mean
-iterations: 10       # at most, in each window
-tolerance: 0.1       # the step, in posterior standard deviations, at which they stop
-damped: false        # Levenberg-Marquardt (Q = 0 only)
-spinup: 0            # rows over which the first windows grow, with the inflation of enkf_n: for a long lag or few members
+lag: 4                # The rows in a window.
+shift: 1              # The rows from one window to the next. The cost grows as `lag` over `shift`.
+assimilation: single  # `single`, or `multiple`, which shares a row's weight among the windows that hold it and needs Q
+                      # = 0.
+variant: transform    # `transform` linearizes over the posterior's spread. `bundle` does so at its mean, which suits
+                      # very long windows; with Q = 0 it needs 64 bits, the default there.
+iterations: 10        # The most iterations in a window.
+tolerance: 0.1        # Iterations stop at a step of this many posterior standard deviations (root mean square).
+damped: false         # Take Levenberg-Marquardt steps, for long windows. Only with Q = 0.
+spinup: 0             # The rows over which the first windows grow, with finite-size inflation if Q = 0. Give 200 for a
+                      # long lag or few members.

@@ -28,9 +28,11 @@ class Observations:
     step: float
     """The reference step, in ``time_unit``."""
     layout: Layout
+    """``layout.fields`` names the variables, and ``layout.names`` each entry: on a grid, field after field."""
     inputs: NDArray[np.float64] | None = None
     """(time, input) known forcings and seasonal harmonics, without gaps."""
     input_names: tuple[str, ...] = ()
+    """One for each column of ``inputs``."""
     series_names: tuple[str, ...] = ()
     """One for each series, where there are several."""
     time_unit: str = ""
@@ -47,6 +49,7 @@ class Observations:
     """(time,): the rows in which the source left an input blank, so that it was filled in. None if there is none."""
 
     def __len__(self) -> int:
+        """The number of rows."""
         return len(self.gaps)
 
 

@@ -32,7 +32,7 @@ class Surrogate(nn.Module):
 
     @property
     def names(self) -> list[str]:
-        """What each entry of the state is."""
+        """The name of each entry of the state."""
         return self._fitted.state_layout.names
 
     @property
@@ -42,12 +42,12 @@ class Surrogate(nn.Module):
 
     @property
     def Q(self) -> Tensor:
-        """The (state, state) covariance of the model error over one interval, in the user's units or their logs."""
+        """The (state, state) covariance of one interval's model error, in the data's units or their logarithms."""
         return self._fitted.Q
 
     @property
     def R(self) -> Tensor:
-        """The (observed, observed) covariance of the observation error, likewise."""
+        """The (observed, observed) covariance of the observation error, in the data's units or their logarithms."""
         return self._fitted.R
 
     def step(self, x: Tensor, inputs: Tensor | None = None, next_inputs: Tensor | None = None) -> Tensor:
@@ -61,10 +61,11 @@ class Surrogate(nn.Module):
         return self._in_double(self._fitted.step, x, inputs, next_inputs)
 
     def forward(self, x: Tensor, inputs: Tensor | None = None, next_inputs: Tensor | None = None) -> Tensor:
+        """The same as ``step``, so that the model can be called."""
         return self.step(x, inputs, next_inputs)
 
     def flow_rate(self, x: Tensor, inputs: Tensor | None = None) -> Tensor:
-        """dx/dt at (..., state) and (..., input), per unit of the data's time."""
+        """The time derivative dx/dt at (..., state) and (..., input), per unit of the data's time."""
         return self._in_double(self._fitted.flow_rate, x, inputs)
 
     def _in_double(self, function: Callable[..., Tensor], x: Any, *inputs: Any) -> Tensor:

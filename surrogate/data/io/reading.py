@@ -64,8 +64,8 @@ def read(
         long: The columns of a long table whose labels name the variables.
         date_order: The order of day, month and year in dates such as 01/02/03.
         decimal: The decimal mark.
-        encoding: Of a text file that has no byte-order mark and is not UTF-8.
-        sheet: Of a workbook.
+        encoding: The encoding of a text file that has no byte-order mark and is not UTF-8.
+        sheet: The sheet of a workbook.
         timezone: The zone of times that state none, and of the results, such as "Europe/Berlin".
     """
     settings = {key: value for key, value in locals().items() if key != "source"}
