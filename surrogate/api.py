@@ -15,6 +15,7 @@ from surrogate.evaluation.forecast.run import forecast_run, simulate_run
 from surrogate.evaluation.full import FullRun, reconstruct
 from surrogate.jobs.request import with_stored
 from surrogate.jobs.terminal import console
+from surrogate.model.fitted import FittedModel
 from surrogate.model.regridding import on_grid
 from surrogate.model.settings import Settings
 from surrogate.model.surrogate import Surrogate
@@ -43,8 +44,8 @@ class Model(Surrogate):
     keywords are those of ``read``. By default they are read as the run's own were.
     """
 
-    def __init__(self, run: Run) -> None:
-        super().__init__(run.model)
+    def __init__(self, run: Run, stepped: FittedModel | None = None) -> None:
+        super().__init__(stepped or run.model)
         self._run = run
 
     @property
@@ -86,6 +87,8 @@ class Model(Surrogate):
     @property
     def full(self) -> "Model":
         """The model with all that the search added: hidden variables, seasons. Itself, where it added none."""
+        if extended := self._fitted.extended():
+            return Model(self._run, extended)
         return self if self._run.model.full is None else Model(FullRun(self._run))
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
@@ -215,7 +218,7 @@ class Model(Surrogate):
 
     @_own_grad_mode
     def on_grid(self, shape: int | Sequence[int]) -> Surrogate:
-        """Put a law that all sites share on another number of cells of the same spacing.
+        """Put the best law that all sites share on another number of cells of the same spacing.
 
         Args:
             shape: The number of cells along each axis.
@@ -228,7 +231,7 @@ class Model(Surrogate):
     @_own_grad_mode
     def export(self, path: FilePath) -> None:
         """Write ``step`` to a ``.pt2`` or ``.onnx`` file, which runs without this package."""
-        export_step(self._run.model, Path(path).expanduser())
+        export_step(self._fitted, Path(path).expanduser())
 
     @_own_grad_mode
     def online(self, saved: FilePath | None = None, /, **settings: Any) -> "Online":

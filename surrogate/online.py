@@ -30,6 +30,7 @@ from surrogate.runs.folder import RunFolder
 from surrogate.runs.run import Run
 from surrogate.runs.storage import load_plain, refusing_damage, save_plain
 from surrogate.statespace.covariances.base import Diagonal
+from surrogate.statespace.covariances.spectral import Rescaled
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Leading
 from surrogate.statespace.record import Record, Row
@@ -46,7 +47,7 @@ class Online:
     def __init__(
         self, model: FittedModel, learn: list[Learned], weight: Natural, seed: Natural, settings: Settings
     ) -> None:
-        self._model, self._origin = copy.deepcopy(_learnable(model)), _fingerprint(model)
+        self._model, self._origin = copy.deepcopy(_learnable(model, learn)), _fingerprint(model)
         self._model.space.requires_grad_(False)
         self._options = {"learn": learn, "weight": weight, "seed": seed, **asdict(settings)}
         # A learned first state is that of the training record. New data may begin anywhere in the climate.
@@ -204,19 +205,23 @@ class Online:
         return [self._model.ends(*pair) for pair in pairwise(path)]
 
 
-def _learnable(model: FittedModel) -> FittedModel:
-    """A model of the field search as its ``step`` shows it, with a white Q and a filter that can learn that."""
+def _learnable(model: FittedModel, learn: list[Learned]) -> FittedModel:
+    """A model of the field search as its ``step`` shows it, with a filter that can learn its errors.
+
+    On a large grid that filter takes Q as white, so the model's own stays if nothing is to be learned.
+    """
     if not model.dynamics.searches_fields:
         return replace(model)
-    space, start = model.space, model.variables(model.like)
-    variances, sites = space.variable_error.variances(), model.state_layout.sites
-    errors = Diagonal(variances, torch.arange(len(start), device=start.device) // sites), space.obs_error
-    plain = StateSpaceModel(
-        model.dynamics, Leading(len(start), len(start)), *errors, start, Diagonal(start + 1), space.grid
-    )
-    filter = with_defaults(
-        "filter", {"name": "letkf" if model.state_layout.size > LARGE_STATE else "symmetric"}
-    )
+    space, start, layout = model.space, model.variables(model.like), model.state_layout
+    error, filter = space.variable_error, model.blueprint.filter
+    if layout.size <= LARGE_STATE:
+        error = Rescaled(error.dense().detach(), len(layout.fields))
+        filter = with_defaults("filter", {"name": "symmetric"})
+    elif learn:
+        error = Diagonal(error.variances(), torch.arange(len(start), device=start.device) // layout.sites)
+        filter = with_defaults("filter", {"name": "letkf"})
+    observe, first = Leading(len(start), len(start)), Diagonal(start + 1)
+    plain = StateSpaceModel(model.dynamics, observe, error, space.obs_error, start, first, space.grid)
     return replace(model, blueprint=replace(model.blueprint, filter=filter, background=None), space=plain)
 
 
@@ -229,6 +234,8 @@ def online_of(run: Run, saved: str | os.PathLike[str] | None, given: Mapping[str
         own = {key: settings.method.get(key, value) for key, value in own.items()}
     learn = [name for name, section in _SECTIONS.items() if getattr(settings, section).learn]
     learn = [name for name in learn if name != "R" or _learns_r(run.model)]
+    if run.model.dynamics.searches_fields and run.model.state_layout.size > LARGE_STATE:
+        learn = ["Q"]  # The local filter cannot tell Q from R.
     weight = run.metrics()["training_rows"]
     return _built(run.model, {"learn": learn, "weight": weight, "seed": settings.seed, **own}, given)
 

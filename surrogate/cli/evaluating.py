@@ -50,10 +50,16 @@ def _score(config: Config, console: Console) -> None:
 def _compare(folder: RunFolder, others: Any, console: Console) -> None:
     """The ranking is also written to the first run's ``comparison.json``."""
     rivals = [RunFolder.existing(str(run)) for run in (others if isinstance(others, list) else [others])]
-    rows = compare({str(one.path): one.metrics() for one in (folder, *rivals)})
+    runs = {str(one.path): one.metrics() for one in (folder, *rivals)}
+    rows = compare(runs)
     with folder.locked():
         folder.write_json("comparison.json", {"runs": rows})
     console.print(_table(*comparison_table(rows)))
+    if rough := [name for name, metrics in runs.items() if metrics.get("rough_likelihood")]:
+        console.print(
+            f"With gaps or land, the likelihood of {', '.join(rough)} is approximate, and too high. Rank these "
+            "runs by the forecast scores of evaluate as well."
+        )
 
 
 def _profile(config: Config, console: Console) -> None:

@@ -85,6 +85,20 @@ class Penalty:
     """Whether these are the output weights of a nonlinear layer, which switch it off at zero."""
 
 
+@dataclass(frozen=True, eq=False)
+class SharedLaw:
+    """A law that all sites share, as it is built on a grid of another shape."""
+
+    weights: Mapping[str, Tensor]
+    """Those that are left out stay as they are built."""
+    options: Options = field(default_factory=dict)
+    """The keys of the family's section that change."""
+    origin: Tensor | float = 0.0
+    """The standardized (state,) that becomes zero."""
+    error_factor: Tensor | float = 1.0
+    """(field,) the variance of its errors, over that of the model's."""
+
+
 class Dynamics(nn.Module, ABC):
     """The deterministic step F, in standardized units and with the reference step as the unit of time.
 
@@ -159,6 +173,14 @@ class Dynamics(nn.Module, ABC):
     def extension(self) -> tuple["Dynamics", int] | None:
         """Fuller dynamics that filters and forecasts run in its place, and how many hidden values they carry."""
         return None
+
+    def shared_law(self) -> SharedLaw | None:
+        """What runs in its place on a grid of another shape, if anything does."""
+        return SharedLaw(self.state_dict()) if self.runs_on_any_grid else None
+
+    def in_real_numbers(self) -> "Dynamics":
+        """The same step over one interval, with no complex number."""
+        return self
 
     def confine(self, states: Tensor) -> None:
         """Take note of the range of these (row, state) training states, if free runs are to keep to it."""

@@ -162,6 +162,23 @@ class FittedModel:
             ]
         return replace(self.full, own_record=self.own_record), []
 
+    def extended(self) -> "FittedModel | None":
+        """If its filters run fuller dynamics than ``step``: a model whose state, inputs and Q are theirs."""
+        if not self.dynamics.extension():
+            return None
+        space, plan, layout = self.space, self.blueprint, self.state_layout
+        parts, inputs = space.size // layout.size, plan.background.names if plan.background else []
+        memories = [f"{name}_memory" for name in layout.fields] * (parts - 1)
+        plan = replace(
+            plan,
+            state_layout=replace(layout, fields=(*layout.fields, *memories)),
+            state_scaling=Scaling.joined([plan.state_scaling] * parts),
+            input_names=inputs,
+            input_scaling=Scaling.identity(len(inputs)),
+        )
+        errors, first = (space.model_error, space.obs_error), (self.like, space.initial_error)
+        return FittedModel(plan, StateSpaceModel(space.dynamics, space.observe, *errors, *first, space.grid))
+
     def seen_as(self, other: "FittedModel") -> "FittedModel":
         """For filters and forecasts that answer in the variables of ``other``, with which its state begins."""
         if other is self:

@@ -11,21 +11,28 @@ from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
 from surrogate.model.fitted import FittedModel
 from surrogate.registry import Count, checked
+from surrogate.statespace.covariances.spectral import Spectral
 from surrogate.statespace.covariances.structures import structured
+
+CORRELATED = ("smooth", "spectral")
+"""The structures of Q whose correlations carry over to another grid."""
 
 
 def on_grid(model: FittedModel, shape: int | Sequence[int]) -> FittedModel:
     """The same dynamics on ``shape`` cells, none masked. Q and R keep each field's mean variance."""
-    grid = model.state_layout.grid
-    if grid is None or not model.dynamics.runs_on_any_grid:
+    grid, law, scaling = model.state_layout.grid, model.dynamics.shared_law(), model.state_scaling
+    if grid is None or law is None:
         raise InputError(
-            "Only a law that all sites share runs on another grid. Train with dynamics=conv or sleek, and "
-            "without dynamics.site_forcing."
+            "Only a law that all sites share runs on another grid. Train with data.remove=mean and no dynamics, or "
+            "with dynamics=conv, sleek or pde and without dynamics.site_forcing."
         )
-    if model.blueprint.operator is not None or model.state_scaling.offset.view(-1, grid.sites).diff().any():
+    origin = scaling.scale * torch.as_tensor(law.origin).to(scaling.scale)
+    means = (scaling.offset + origin).view(-1, grid.sites)
+    # Weights may have been rounded to single precision.
+    if model.blueprint.operator is not None or (means.diff().abs() > 1e-6 * origin.abs().max()).any():
         raise InputError(
-            "This model is tied to its sites, by their own means or by state.operator. Train on anomalies "
-            "that are observed directly."
+            "This model is tied to its sites, by their own means or by state.operator. Train with "
+            "data.remove=mean, on a state that is observed directly."
         )
     lengths = checked("shape", shape if isinstance(shape, Sequence) else [shape], tuple[Count, ...])
     if len(lengths) != len(grid.shape):
@@ -44,9 +51,11 @@ def on_grid(model: FittedModel, shape: int | Sequence[int]) -> FittedModel:
         system=None,
         state_layout=layout(model.state_layout),
         observed_layout=layout(model.observed_layout),
-        state_scaling=model.state_scaling.each(spread_out),
+        dynamics={**model.blueprint.dynamics, **law.options},
+        state_scaling=replace(scaling, offset=means.flatten()).each(spread_out),
         observed_scaling=model.observed_scaling.each(spread_out),
-        model_error="smooth" if model.blueprint.model_error == "smooth" else "field",
+        model_error=structure if (structure := model.blueprint.model_error) in CORRELATED else "field",
+        background=None,
         obs_error="field",
         initial=None,
         error_columns=None,
@@ -54,10 +63,11 @@ def on_grid(model: FittedModel, shape: int | Sequence[int]) -> FittedModel:
     )
     moved = FittedModel.build(blueprint)
     old, new = model.space, moved.space
-    new.dynamics.load_state_dict(old.dynamics.state_dict())
-    for name in ("model_error", "obs_error"):
-        covariance = getattr(old, name)
-        if covariance.is_stationary:
+    new.dynamics.load_state_dict(law.weights, strict=False)
+    for name, covariance in (("model_error", old.variable_error), ("obs_error", old.obs_error)):
+        if isinstance(covariance, Spectral):
+            setattr(new, name, covariance.on_grid(target, law.error_factor))
+        elif covariance.is_stationary:
             getattr(new, name).load_state_dict(covariance.state_dict())
         else:
             variances = spread_out(covariance.variances().detach().cpu())

@@ -1,10 +1,12 @@
 """A model's step as a file that runs without this package."""
 
+import copy
 import importlib.util
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,11 +29,12 @@ def export_step(fitted: FittedModel, path: Path) -> None:
     if path.suffix == ".onnx" and importlib.util.find_spec("onnxscript") is None:
         raise InputError("ONNX needs two more packages. Run pip install onnx onnxscript, or export to .pt2.")
     model, examples = Surrogate(fitted), _examples(fitted, 3)
+    traced = Surrogate(_in_real_numbers(fitted)) if path.suffix == ".onnx" else model
     shapes = [{0: torch.export.Dim("batch")}] * len(examples)
     with _tracing():
-        model(*examples)  # Fills the caches, which a trace cannot.
+        traced(*examples)  # Fills the caches, which a trace cannot.
         with _ExactFactors() if path.suffix == ".onnx" else nullcontext():
-            program = torch.export.export(model, examples, dynamic_shapes=shapes)
+            program = torch.export.export(traced, examples, dynamic_shapes=shapes)
         # A trace takes whatever it cannot follow for a constant, and says nothing.
         for others in (_examples(fitted, 1), _examples(fitted, 5)):
             torch.testing.assert_close(program.module()(*others), model(*others), equal_nan=True)
@@ -42,6 +45,12 @@ def export_step(fitted: FittedModel, path: Path) -> None:
             torch.export.save(program, partial)
         else:
             graph.save(partial, external_data=False)
+
+
+def _in_real_numbers(fitted: FittedModel) -> FittedModel:
+    if (real := fitted.dynamics.in_real_numbers()) is fitted.dynamics:
+        return fitted
+    return replace(fitted, space=copy.deepcopy(fitted.space, {id(fitted.dynamics): real}))
 
 
 def _as_onnx(program: torch.export.ExportedProgram, shapes: list[Any]) -> Any:

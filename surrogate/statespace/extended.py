@@ -35,6 +35,10 @@ class ExtendedModel(StateSpaceModel):
     def variable_error(self) -> Covariance:
         return self.plain_error
 
+    @property
+    def filtered_error(self) -> Covariance:
+        return self.model_error.first if isinstance(self.model_error, Blocks) else self.model_error
+
     def set_variable_error(self, covariance: Covariance) -> None:
         self.plain_error = covariance
 

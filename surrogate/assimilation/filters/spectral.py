@@ -188,7 +188,7 @@ class SpectralSmoother(Smoother):
         generator: torch.Generator,
         request: Request,
     ) -> Smoothed:
-        if not isinstance(filter, SpectralFilter) or spectral_part(model).learned:
+        if not isinstance(filter, SpectralFilter):
             raise InputError(ONLY_SEARCHED)
         rows, size, tape, scores, handover = window.rows(), window.values.shape[-1], [], [], None
         filtered, variance = ensemble.new_empty(2, len(rows), len(ensemble), model.size)

@@ -27,6 +27,17 @@ class Background:
     harmonics: dict[str, int] = field(default_factory=dict)
     knots: tuple[float, ...] = ()
 
+    @property
+    def names(self) -> list[str]:
+        """Of the features. The trend runs from 0 at the first knot to 1 at the last."""
+        waves = [
+            f"{wave}({period}{f'/{k}' * (k > 1)})"
+            for period, count in self.harmonics.items()
+            for k in range(1, count + 1)
+            for wave in ("sin", "cos")
+        ]
+        return waves + ["trend", *(f"curve{i}" for i in range(1, len(self.knots) - 1))] * bool(self.knots)
+
     def features(self, times: NDArray[Any], unit: str) -> NDArray[np.float64]:
         """(time, feature)."""
         if is_dated(times) != self.dated:

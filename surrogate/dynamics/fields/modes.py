@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from surrogate.dynamics.base import Dynamics, Frame
+from surrogate.dynamics.base import Dynamics, Frame, SharedLaw
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.integrators import Duration
 from surrogate.dynamics.networks import require_grid
@@ -15,6 +15,7 @@ from surrogate.registry import Natural, register
 
 GATHERED = 50_000
 """Neighbours are gathered so many at a time, which bounds the memory."""
+BY_SITE = ("own", "centre")
 
 
 class LinearLaw(Dynamics):
@@ -116,7 +117,8 @@ class Modes(Dynamics):
     Args:
         modes: The number of leading patterns. None leaves it to validation.
         radius: Of the stencil beside them; with 0, what they miss is red noise at each site. None likewise.
-        law: What the search found: the shapes of the ``plain`` law and of the ``full`` one.
+        law: What the search found: the shapes of the ``plain`` law, of the ``full`` one, and of the best one
+            that all sites have ``shared``, where the plain one is not that.
     """
 
     searches_fields: tuple[str, ...] = ("modes",)
@@ -132,6 +134,9 @@ class Modes(Dynamics):
         grid, shapes = require_grid(frame), law or {"plain": {}}
         self.plain = LinearLaw(grid, frame.fields, **shapes["plain"])
         self.full = LinearLaw(grid, frame.fields, **shapes["full"]) if "full" in shapes else None
+        self.shared = LinearLaw(grid, frame.fields, **shapes["shared"]) if "shared" in shapes else None
+        if self.shared is not None:
+            self.shared_errors = nn.Buffer(zeros(frame.fields).data + 1)
 
     def forward(self, x: Tensor, inputs: Tensor | None = None, gap: Duration = 1.0) -> Tensor:
         return self.plain(x, None, gap)
@@ -141,6 +146,14 @@ class Modes(Dynamics):
 
     def extension(self) -> tuple[Dynamics, int] | None:
         return None if self.full is None else (self.full, self.full.hidden)
+
+    def shared_law(self) -> SharedLaw | None:
+        law = self.plain if self.shared is None else self.shared
+        if len(law.patterns) or law.own.any():
+            return None
+        weights = {f"plain.{name}": value for name, value in law.state_dict().items() if name not in BY_SITE}
+        errors = 1.0 if self.shared is None else self.shared_errors
+        return SharedLaw(weights, {"law": {"plain": law.shape}}, law.centre, errors)
 
 
 @register("dynamics", "field")

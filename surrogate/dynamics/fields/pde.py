@@ -1,7 +1,8 @@
 """Partial differential equations: sums of products of the fields and their derivatives in space."""
 
+import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Annotated, Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from pydantic import Field
 from torch import Tensor
 
 from surrogate.dynamics.base import Dynamics, Frame
-from surrogate.dynamics.grid import Grid
+from surrogate.dynamics.fields.derivatives import Derivatives, Hartley
 from surrogate.dynamics.integrators import Duration, exponential_rk4, exponential_weights
 from surrogate.dynamics.networks import require_grid
 from surrogate.dynamics.scaling import Scaling
@@ -21,40 +22,6 @@ from surrogate.registry import Count, register
 Factor = tuple[int, ...]
 """A field, then the order of its derivative along each axis."""
 Product = tuple[Factor, ...]
-
-
-class Derivatives:
-    """By Fourier transforms of (..., *grid.shape) fields, for a spacing of one. A bounded axis is mirrored."""
-
-    def __init__(self, grid: Grid) -> None:
-        self.grid, self.dims = grid, tuple(range(-len(grid.shape), 0))
-        self.box = tuple(n * (2 - wraps) for n, wraps in zip(grid.shape, grid.periodic, strict=True))
-
-    def symbol(self, orders: Sequence[int]) -> Tensor:
-        """The factor on each wave."""
-        symbol = np.ones((), complex)
-        for dim, n, order in zip(self.dims, self.box, orders, strict=True):
-            cycles = np.fft.rfftfreq(n) if dim == -1 else np.fft.fftfreq(n)
-            symbol = np.multiply.outer(
-                symbol, (2j * np.pi * cycles) ** order * ((abs(cycles) < 0.5) | (order % 2 == 0))
-            )
-        return torch.from_numpy(symbol)
-
-    def mirrored(self, fields: Tensor) -> Tensor:
-        for dim, wraps in zip(self.dims, self.grid.periodic, strict=True):
-            fields = fields if wraps else torch.cat([fields, fields.flip(dim)], dim)
-        return fields
-
-    def cropped(self, fields: Tensor) -> Tensor:
-        for dim, count in zip(self.dims, self.grid.shape, strict=True):
-            fields = fields.narrow(dim, 0, count)
-        return fields
-
-    def waves(self, fields: Tensor) -> Tensor:
-        return torch.fft.rfftn(fields, dim=self.dims)
-
-    def values(self, waves: Tensor) -> Tensor:
-        return torch.fft.irfftn(waves, self.box, self.dims)
 
 
 @register("dynamics", "pde")
@@ -90,6 +57,9 @@ class PDE(Dynamics):
         self.stiff = [len(factors) == 1 and factors[0][0] == i for i, factors in self.law]
         self.symbols = {f: self.derivatives.symbol(f[1:]) for _, factors in self.law for f in factors}
         self._weights: tuple[Any, list[Tensor]] | None = None
+
+    def in_real_numbers(self) -> Dynamics:
+        return RealPDE(self)
 
     def forward(self, x: Tensor, inputs: Tensor | None = None, gap: Duration = 1.0) -> Tensor:
         waves = self._waves(x)
@@ -150,7 +120,7 @@ class PDE(Dynamics):
         dim, values = -1 - len(self.grid.shape), {}
         if all(self.stiff):
             return torch.zeros_like(waves)
-        rates = [waves.real.new_zeros(*waves.shape[:dim], *self.derivatives.box)] * self.fields
+        rates = [self.coefficients.new_zeros(*waves.shape[:dim], *self.derivatives.box)] * self.fields
         for (i, factors), stiff, term in zip(self.law, self.stiff, self.coefficients, strict=True):
             if stiff:
                 continue
@@ -158,11 +128,14 @@ class PDE(Dynamics):
                 if factor not in values:
                     own = waves.select(dim, factor[0])
                     values[factor] = self.derivatives.values(
-                        own * self.symbols[factor].to(own) if any(factor[1:]) else own
+                        self._differentiated(own, factor) if any(factor[1:]) else own
                     )
                 term = term * values[factor]
             rates[i] = rates[i] + term
         return self.derivatives.waves(torch.stack(rates, dim))
+
+    def _differentiated(self, waves: Tensor, factor: Factor) -> Tensor:
+        return waves * self.symbols[factor].to(waves)
 
     def _step_weights(self, waves: Tensor, gap: Duration) -> list[Tensor]:
         """They cost as much as a step, so the latest are kept while the coefficients stay as they are."""
@@ -174,3 +147,23 @@ class PDE(Dynamics):
         if self._weights is None or self._weights[0] != key:
             self._weights = key, exponential_weights(self._linear(waves), gap / self.substeps)
         return self._weights[1]
+
+
+class RealPDE(PDE):
+    """The step of ``pde`` over one interval with no complex number, since ONNX has none."""
+
+    def __init__(self, pde: PDE) -> None:
+        vars(self).update(vars(copy.deepcopy(pde).requires_grad_(False)))
+        self.derivatives = hartley = Hartley(self.grid)
+        self.symbols = {factor: hartley.symbol(factor[1:]) for factor in self.symbols}
+        growth = self._linear(hartley.symbol([0] * len(hartley.box)))
+        self._steps: Any = [
+            hartley.multiplier(part) for part in exponential_weights(growth, 1 / self.substeps)
+        ]
+        self._multipliers = {factor: hartley.multiplier(symbol) for factor, symbol in self.symbols.items()}
+
+    def _differentiated(self, waves: Tensor, factor: Factor) -> Tensor:
+        return self._multipliers[factor] * waves
+
+    def _step_weights(self, waves: Tensor, gap: Duration) -> list[Tensor]:
+        return self._steps

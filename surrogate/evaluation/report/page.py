@@ -87,7 +87,7 @@ def _figures(
     std, correlation = figures.model_error_structure(fitted)
     if std is not None or correlation is not None:
         yield "model_error", figures.draw_model_error, fitted.state_layout, std, correlation
-    if len(history) > 2 and history[-1]:
+    if len(history) > 2 and history[-1] and not fitted.dynamics.searches_fields:
         yield "learning", figures.draw_learning, history
 
 

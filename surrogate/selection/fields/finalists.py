@@ -46,35 +46,45 @@ class Finalist:
     stable: bool = True
     covariance: Array = field(default_factory=lambda: np.zeros((0, 0)))
     results: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
-def linear_finalist(
-    settings: Settings, screen: Screen, plain: Trial, full: Trial | None, noisy: bool
-) -> Finalist:
-    """Validated with laws that have not seen the last fold, and then fitted to all rows."""
-    began, sample, best = time.process_time(), screen.sample, full or plain
-    trials = {"plain": plain} | ({"full": full} if full else {})
+def linear_finalist(settings: Settings, screen: Screen, trials: dict[str, Trial], noisy: bool) -> Finalist:
+    """Validated with laws that have not seen the last fold, and then fitted to all rows.
 
-    def posed(stop: int) -> tuple[Problem, list[Array]]:
-        laws, residuals = zip(*(screen.law(trial, stop) for trial in trials.values()), strict=True)
-        shapes = {name: law.shape for name, law in zip(trials, laws, strict=True)}
+    Args:
+        trials: By the names of the laws of ``Modes``.
+    """
+    began, sample, leading = time.process_time(), screen.sample, "full" if "full" in trials else "plain"
+    best = trials[leading]
+
+    def posed(stop: int, names: list[str]) -> tuple[Problem, dict[str, Array]]:
+        found = {name: screen.law(trials[name], stop) for name in names}
+        shapes = {"plain": {}} | {name: law.shape for name, (law, _) in found.items()}
         problem = _posed(
             settings, sample, Part(name="modes", modes=best.shape.modes, radius=best.shape.radius, law=shapes)
         )
-        for name, law in zip(trials, laws, strict=True):
+        for name, (law, _) in found.items():
             problem.model.dynamics.get_submodule(name).load_state_dict(law.state_dict())
         problem.model.blueprint = replace(problem.model.blueprint, background=best.removed.background)
-        return replace(problem, record=problem.model.record(sample.data.observations)), list(residuals)
+        record = problem.model.record(sample.data.observations)
+        return replace(problem, record=record), {name: own for name, (_, own) in found.items()}
 
-    early, residuals = posed(screen.folds[-1].stop)
-    errors, levels = _calibrated(early, sample, residuals[-1], noisy)
-    problem, residuals = posed(len(sample))
-    space = problem.model.space
-    for error, own in zip((space.variable_error, spectral_part(space)), residuals, strict=False):
-        _error_setter(problem, error, sample, own, noisy)(*levels)
+    early, residuals = posed(screen.folds[-1].stop, [leading])
+    errors, levels = _calibrated(early, sample, residuals[leading], noisy)
+    problem, residuals = posed(len(sample), list(trials))
+    space, notes = problem.model.space, []
+    for name, error in {"plain": space.variable_error, leading: space.filtered_error}.items():
+        _error_setter(problem, error, sample, residuals[name], noisy)(*levels)
+    if "shared" in trials:
+        shared, plain = (sample.by_field(residuals[name] ** 2) + TINY for name in ("shared", "plain"))
+        problem.model.dynamics.get_buffer("shared_errors").copy_(torch.from_numpy(shared / plain))
+        notes.append(f"model.on_grid takes the best law that all sites share: {trials['shared'].shape}.")
     results = {"removed": str(best.removed), "kept_linear": True}
     description, seconds = str(best) + ", noisy readings" * noisy, time.process_time() - began
-    return Finalist(description, "modes", problem, errors, sample.units, seconds, results=results)
+    return Finalist(
+        description, "modes", problem, errors, sample.units, seconds, results=results, notes=notes
+    )
 
 
 def pde_finalist(settings: Settings, sample: Sample, insist: bool) -> Finalist | str:

@@ -30,6 +30,8 @@ POOLINGS = (math.inf, 100.0, 10.0)
 DAMPINGS = (1.0, 0.96, 0.9, 0.8)
 DECAYS = (0.0, 0.5, 0.8, 0.9)
 MIN_CYCLES, MAX_HARMONICS, ROWS_PER_KNOT = 1.5, 3, 10
+SHARED: dict[str, Any] = {"modes": 0, "pooling": math.inf}
+"""The entries of a ``Shape`` that treats all sites alike."""
 TRIAL_STEPS, FINAL_STEPS = 150, 1000
 
 
@@ -64,6 +66,11 @@ class Trial:
     def beats(self, other: "Trial") -> bool:
         """A gain in one fold alone is likely to be luck."""
         return self.score > other.score + MARGIN and bool((np.array(self.by_fold) >= other.by_fold).all())
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether its law is the same at all sites."""
+        return self.removed.key == "mean" and self.shape == replace(self.shape, **SHARED)
 
     def __str__(self) -> str:
         memory = "" if self.decay is None else f", {1 / (1 - self.decay):.0f}-row memory"
@@ -171,6 +178,11 @@ class Screen:
         full = self.best(fuller) if fuller else None
         needed = full and wanted and full.removed.background
         return plain, full if needed or (full and full.score > plain.score + WORTHWHILE) else None
+
+    def best_shared(self) -> Trial:
+        """Of the laws that are the same at all sites."""
+        start = Trial(Removed("mean"), None, Shape(), -math.inf, ())
+        return replace(self, fixed=self.fixed | SHARED, trials=[]).refined(start)
 
     def refined(self, start: Trial) -> Trial:
         """One entry of the shape at a time, and in one direction for as long as that gains."""

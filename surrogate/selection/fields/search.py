@@ -9,6 +9,7 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
+from torch import nn
 
 from surrogate.errors import DivergenceError, InputError
 from surrogate.learning.fitting import Fitter
@@ -24,6 +25,7 @@ from surrogate.selection.fields.sample import Sample, as_vectors, centred, evenl
 from surrogate.selection.fields.screening import MARGIN, Screen, removals
 from surrogate.selection.fields.validation import folds_of, persistence_errors, skill
 from surrogate.selection.outcome import Chosen
+from surrogate.statespace.model import StateSpaceModel
 
 NOISY = 0.04
 """Noise with this share of the variance of the changes between rows is worth filtering."""
@@ -90,16 +92,17 @@ class FieldSearch(Fitter):
         return f"best: {self._best().description}" if self._finalists else ""
 
     def advance(self) -> None:
-        progress, figures = self._progress, {}
+        progress, figures = self._progress, dict[str, float]()
         if progress.iteration < len(self._stages):
             self._run_stages(progress.iteration + 1)
+            figures = self._figures()
         elif self._network is not None:
             began = time.process_time()
             try:
                 self._network.advance()
                 figures = self._network.progress.history[-1]
             except DivergenceError:
-                self._network, self._network_failed = None, True
+                self._network, self._network_failed, figures = None, True, progress.history[-1]
             self._network_seconds += time.process_time() - began
         progress.history.append(figures)
         progress.iteration += 1
@@ -131,8 +134,10 @@ class FieldSearch(Fitter):
             fit.results.update(results, iterations=self._progress.iteration)
             return replace(fit, config=config_to_store(self.settings), state=state)
         model, notes = best.problem.model, self._notes + self._notes_on(best)
-        count = sum(int(weights.count_nonzero()) for weights in model.space.parameters())
+        count = sum(int(weights.count_nonzero()) for weights in _filtered_parameters(model.space))
         results |= {"notes": notes, "parameter_count": count}
+        if self._own.grid.active is not None or not self._own.seen.all():
+            results["rough_likelihood"] = True
         self.problem, self.learner = (
             best.problem,
             Chosen(best.problem, self._progress, best.covariance, 0 * best.covariance, results),
@@ -160,6 +165,18 @@ class FieldSearch(Fitter):
     def _persistence(self) -> np.ndarray:
         return persistence_errors(self._own, folds_of(self._own)[-1:])
 
+    @property
+    def _may_change_grid(self) -> bool:
+        """Whether ``on_grid`` has to work: no family is named, and the sites' means do not stand apart."""
+        offsets = self._first.data.climate.scaling.offset.view(-1, self._own.grid.sites)
+        return len(self._families) > 1 and not offsets.diff().any()
+
+    def _figures(self) -> dict[str, float]:
+        """The log-likelihood of each value in the best one-step forecasts so far, as if their errors were white."""
+        squares, count = (self._errors(self._best()) if self._finalists else self._persistence)[:, 0]
+        loss = float(np.log(2 * np.pi * np.e * (squares + 1e-30) / max(count, 1)) / 2)
+        return {"log_likelihood": -loss, "loss": loss, "rows": len(self._own)}
+
     def _run_stages(self, count: int) -> None:
         while self._done < count:
             self._stages[self._done]()
@@ -180,7 +197,10 @@ class FieldSearch(Fitter):
             states = sample.denoised(sample.noise) if noisy else sample.filled
             screen = Screen(sample, states, shared, fixed, lambda: settled or self.out_of_time)
             plain, full = screen.plain_and_full(choices, self._wanted)
-            self._finalists.append(finalist := linear_finalist(settings, screen, plain, full, noisy))
+            trials = {"plain": plain} | ({"full": full} if full else {})
+            if self._may_change_grid and not plain.is_shared:
+                trials["shared"] = screen.best_shared()
+            self._finalists.append(finalist := linear_finalist(settings, screen, trials, noisy))
             best, choices = full or plain, [trial.removed for trial in (plain, full) if trial]
             self._others += [
                 _row(str(t), self._skill(finalist) + t.score - best.score, t.seconds, "modes")
@@ -274,7 +294,7 @@ class FieldSearch(Fitter):
         )
 
     def _notes_on(self, best: Finalist) -> list[str]:
-        notes = []
+        notes = [*best.notes]
         if not best.stable:
             notes.append(
                 "The model is unstable: its free run blows up. Trust short forecasts only, or use dynamics=modes."
@@ -284,9 +304,16 @@ class FieldSearch(Fitter):
         if best.problem.model.dynamics.extension():
             notes.append(
                 "Reconstructions, forecasts and scores use the chosen model. model.step, Q and exports get neither the "
-                "time nor earlier rows, and are those of the best law without a season, a trend or a memory."
+                "time nor earlier rows, and are those of the best law without a season, a trend or a memory. "
+                "model.full has those."
             )
         return notes
+
+
+def _filtered_parameters(space: StateSpaceModel) -> list[nn.Parameter]:
+    """Those on which the likelihood depends, and none of the laws that are kept for ``step`` or ``on_grid``."""
+    spare = ("plain_", "dynamics.shared.")
+    return [weights for name, weights in space.named_parameters() if not name.startswith(spare)]
 
 
 def nonlinearity(sample: Sample) -> float:

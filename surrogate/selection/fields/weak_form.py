@@ -14,7 +14,8 @@ import numpy as np
 import scipy
 import torch
 
-from surrogate.dynamics.fields.pde import Derivatives, Factor, Product
+from surrogate.dynamics.fields.derivatives import Derivatives
+from surrogate.dynamics.fields.pde import Factor, Product
 from surrogate.dynamics.grid import Grid
 from surrogate.selection.fields.sample import Movie
 from surrogate.selection.subsets import Subsets

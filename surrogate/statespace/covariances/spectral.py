@@ -7,8 +7,11 @@ from torch import Tensor, nn
 from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
 from surrogate.statespace.covariances.base import Covariance
-from surrogate.statespace.linalg import eye, normal
+from surrogate.statespace.linalg import diagonal, eye, normal
 from surrogate.statespace.spectra import Array, Waves, on_cells, on_sites
+
+JITTER = 1e-9
+"""The white share of a variance that lets a smooth field's covariance be factored."""
 
 
 class Spectral(Covariance):
@@ -48,6 +51,14 @@ class Spectral(Covariance):
         self.pattern.copy_(torch.from_numpy(np.sqrt(by_field / level).ravel()))
         self.log_variance.copy_(torch.from_numpy(np.log(level[:, 0])))
 
+    def on_grid(self, grid: Grid, factor: Tensor | float = 1.0) -> "Spectral":
+        """With the same power at each wavelength, and each field's mean variance times its ``factor``."""
+        levels = (self.log_variance.detach().exp() * factor).double().cpu().repeat_interleave(grid.sites)
+        nearest = (np.arange(new) * old // new for old, new in zip(self.grid.shape, grid.shape, strict=True))
+        moved = Spectral(levels, grid)
+        moved.assign(self.spectrum.cpu().numpy()[:, *np.ix_(*nearest)], levels.numpy())
+        return moved
+
     def variances(self) -> Tensor:
         """As if the field were stationary, which beside a bounded edge it is only roughly."""
         return self.log_variance.exp().repeat_interleave(self.grid.sites) * self.pattern**2
@@ -70,3 +81,26 @@ class Spectral(Covariance):
 
     def _scaled(self, cells: Array) -> Tensor:
         return torch.from_numpy(on_sites(cells, self.grid)).to(self.pattern) * self.variances().sqrt()
+
+
+class Rescaled(Covariance):
+    """A given (size, size) ``matrix``, of which only the size in each of its ``fields`` is learned."""
+
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor, fields: int) -> None:
+        super().__init__()
+        levels = diagonal(matrix).view(fields, -1).mean(-1)
+        scales = levels.sqrt().repeat_interleave(len(matrix) // fields)
+        self.log_variance = nn.Parameter(levels.log())
+        self.register_buffer("matrix", matrix / scales / scales[:, None] + JITTER * eye(len(matrix), matrix))
+
+    def dense(self) -> Tensor:
+        scales = (self.log_variance / 2).exp().repeat_interleave(len(self.matrix) // len(self.log_variance))
+        return scales[:, None] * self.matrix * scales
+
+    @torch.no_grad()
+    def maximize(self, scatter: Tensor, count: float, jeffreys: bool = False) -> None:
+        """By matching each field's mean variance, which needs no inverse of a matrix that is nearly singular."""
+        levels = diagonal(scatter).reshape(len(self.log_variance), -1).mean(-1) / count
+        self.log_variance.copy_(levels.clamp(min=1e-30).log())
