@@ -79,7 +79,7 @@ plugins:
 
 markdown_extensions:
   - md_in_html
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.arithmatex: {generic: true}
   - pymdownx.superfences:
       custom_fences:

@@ -98,8 +98,8 @@ trainer:
   accelerator: cpu         # `cpu`, or `gpu` for CUDA.
   devices: 1               # The number of processes on each machine.
   num_nodes: 1             # The number of machines. Under torchrun, leave this and `devices` at 1.
-  precision: null          # 32 or 64 bits. Null takes 32 for 32 variables or more, unless Q is zero. EM moves to 64 if
-                           # R is tiny or the filter diverges.
+  precision: null          # 32 or 64 bits. Null takes 32 for 32 variables or more, unless Q is zero or the readings
+                           # are of a special kind. EM moves to 64 if R is tiny or the filter diverges.
   threads: null            # The threads of each process. Null takes its share of the cores, but torch gets only one for
                            # up to 150 variables.
   compiled: null           # Null uses compiled kernels wherever they apply. `true` makes it an error if those for small

@@ -9,13 +9,16 @@ from mkdocs.exceptions import PluginError
 
 INLINE = re.compile(r'<span class="arithmatex">\\\((.*?)\\\)</span>', re.DOTALL)
 DISPLAYED = re.compile(r'<div class="arithmatex">\\\[(.*?)\\\]</div>', re.DOTALL)
+FUNCTION = re.compile(r"<m[io]>(log|exp|sin|cos|tanh|det|tr|diag)</m[io]>")
 
 
 def mathml(latex: str, display: str = "inline") -> str:
     markup = convert(html.unescape(latex).strip(), display=display)
     if unknown := re.search(r">(\\[a-zA-Z]+)<", markup):
         raise PluginError(f"{unknown[1]} cannot be typeset, in: {latex}")
-    return markup
+    # As TeX sets them: thin spaces around the names of functions, and none around a slash.
+    markup = FUNCTION.sub(r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', markup)
+    return markup.replace("<mo>&#x0002F;</mo>", '<mo lspace="0" rspace="0">/</mo>')
 
 
 def displayed(latex: str) -> str:
