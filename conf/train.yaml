@@ -47,6 +47,7 @@ data:
                            # that plainly do. Not for twins.
   outliers: null           # At least 2. A value becomes missing if it lies this many standard deviations from the
                            # median of its four nearest neighbours in time, and their own spread does not explain that.
+                           # The record must fit in memory.
   remove: null             # What is first subtracted from a field: `mean`, `site_mean`, `season`, `trend` or
                            # `season_and_trend`. Null chooses by validation.
   steps: null              # Twins only: the number of time steps. Null takes 5000.
