@@ -15,8 +15,8 @@ from numba.core import event
 
 KERNEL_FILES = (
     *("cache.py", "lanes.py", "graph.py", "kalman.py", "derivatives.py", "../filters/symmetric.py"),
-    *("moment_matching.py", "../../statespace/readings.py"),
-    *(f"../fused/{name}.py" for name in ("vectors", "matrices", "kalman", "stencil", "steps")),
+    *("vectors.py", "matrices.py", "moment_matching.py", "../../statespace/readings.py"),
+    *(f"../fused/{name}.py" for name in ("arrays", "kalman", "stencil", "steps")),
 )
 _compile: Any = partial(
     numba.njit,
@@ -61,6 +61,11 @@ def kernel(function: Callable[..., Any]) -> Any:
 def subroutine(function: Callable[..., Any]) -> Any:
     """A function that only kernels call."""
     return _compile(no_cpython_wrapper=True)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A subroutine of an innermost loop."""
+    return _compile(no_cpython_wrapper=True, forceinline=True)(function)
 
 
 class _Announcer(event.Listener):

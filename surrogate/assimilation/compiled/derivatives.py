@@ -3,19 +3,35 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from surrogate.assimilation.compiled import lanes
 from surrogate.assimilation.compiled.cache import kernel, subroutine
-from surrogate.assimilation.compiled.graph import Graph, Workspace, backward, differentiate, forward
+from surrogate.assimilation.compiled.graph import Graph, Workspace, backward, block_of, sum_edges
 from surrogate.assimilation.compiled.kalman import (
     MAX_CORRELATION,
+    WIDTH,
     Ensemble,
     Rows,
     Tape,
+    add_symmetric,
+    apply_gain,
     forecast_members,
     lasting_share,
-    multiply,
-    place_members,
+    widening_at,
 )
-from surrogate.assimilation.compiled.lanes import LANES, Array, fill, load, store, total
+from surrogate.assimilation.compiled.lanes import Array
+from surrogate.assimilation.compiled.matrices import PLAIN, clear, combine, inner, multiply, transpose
+from surrogate.assimilation.compiled.vectors import (
+    entry,
+    fold,
+    load,
+    load_wide,
+    store,
+    total,
+    wide_width,
+    wide_zeros,
+)
 from surrogate.statespace.readings import FACTOR
 
 
@@ -27,8 +43,10 @@ class Adjoints(NamedTuple):
     residual: Array
     """(time, observed): with respect to each predicted value."""
     model_error: Array
-    """(state, state)."""
+    """(state, state), padded."""
     obs_variances: Array
+    weights: Array
+    """(weight, WIDTH), to be summed along the rows."""
 
 
 @subroutine
@@ -43,18 +61,12 @@ def _undo_analysis(
     column: Array,
 ) -> None:
     """From the adjoints of the analysis ``mean`` and ``covariance`` to those of the forecast's, in place."""
-    size = len(mean)
     for j in range(len(operator) - 1, -1, -1):
         if math.isnan(rows.values[k, j]):
             continue
-        gain, weighted = tape.gain[k, j], tape.innovation[k, j] / tape.variance[k, j]
-        variance, along, across = tape.variance[k, j], 0.0, 0.0
-        for a in range(size):
-            entry = 0.0
-            for b in range(size):
-                entry += covariance[a, b] * gain[b]
-            column[a] = 0.5 * weighted * mean[a] - entry
-            along, across = along + gain[a] * mean[a], across + gain[a] * entry
+        row, variance = operator[j : j + 1], tape.variance[k, j]
+        weighted = tape.innovation[k, j] / variance
+        along, across = apply_gain(tape, k, j, mean, covariance, column)
         if rows.details.shape[1]:
             slopes, of_slope, of_curvature = tape.slopes[k, j], along * variance, -across * variance**2
             residual = weighted + of_slope * slopes[0] + of_curvature * slopes[2]
@@ -62,15 +74,11 @@ def _undo_analysis(
         else:
             residual = weighted - along
             of_variance = 0.5 * (weighted**2 - 1 / variance) + across - weighted * along
-        for a in range(size):
-            column[a] += 0.5 * of_variance * operator[j, a]
-        for a in range(size):
-            entry = operator[j, a]
-            if entry != 0:
-                mean[a] += residual * entry
-                for b in range(size):
-                    covariance[a, b] += entry * column[b]
-                    covariance[b, a] += entry * column[b]
+        for i in range(0, len(covariance), WIDTH):
+            pushed = weighted * load(mean, 0, i) + of_variance * load(row, 0, i)
+            store(column, 0, i, 0.5 * pushed - load(column, 0, i))
+            store(mean, 0, i, load(mean, 0, i) + residual * load(row, 0, i))
+        add_symmetric(row, column, covariance)
         found.residual[k, j] = residual
         found.obs_variances[j] += of_variance * _factor(rows.details, k, j)
 
@@ -82,19 +90,20 @@ def _factor(details: Array, k: int, j: int) -> float:
 
 
 @subroutine
-def _undo_cholesky(root: Array, adjoint: Array, result: Array) -> None:
-    """The symmetric adjoint of a matrix, from the lower triangular ``adjoint`` of its root, which is used up."""
-    for i in range(len(root) - 1, -1, -1):
-        for j in range(i, -1, -1):
-            if j == i:
-                entry = result[i, i] = adjoint[i, i] / (2 * root[i, i])
-            else:
-                entry = adjoint[i, j] / root[j, j]
-                adjoint[j, j] -= entry * root[i, j]
-                result[i, j] = result[j, i] = entry / 2
-            for k in range(j):
-                adjoint[i, k] -= entry * root[j, k]
-                adjoint[j, k] -= entry * root[i, k]
+def _undo_cholesky(root: Array, adjoint: Array) -> None:
+    """From the adjoint of the transpose of the lower triangular ``root`` to that of its matrix, in place."""
+    size = len(root)
+    for i in range(size - 1, -1, -1):
+        diagonal, half = entry(adjoint, i, i), 0.5 / entry(root, i, i)
+        for j in range((i + 1) // WIDTH * WIDTH, size, WIDTH):
+            rest = 0.5 * load(adjoint, i, j)
+            for k in range(i + 1, size):
+                rest = rest - entry(root, k, i) * load(adjoint, k, j)
+            store(adjoint, i, j, 2 * half * rest)
+        for k in range(i + 1, size):
+            store(adjoint, k, i, entry(adjoint, i, k))
+            diagonal -= 2 * entry(adjoint, i, k) * entry(root, k, i)
+        store(adjoint, i, i, half * diagonal)
 
 
 @kernel
@@ -109,148 +118,149 @@ def differentiate_rows(
     members: Array,
     scratch: Array,
 ) -> None:
-    """The filter in reverse mode: the exact gradient, gains included, for about twice the cost of a pass.
+    """The filter in reverse mode, into ``found``: the exact gradient, gains included, for under twice its cost.
 
-    It fills ``found``, and leaves the gradient in the weights spread over the lanes of their adjoints in
-    ``work``. ``members`` is an array of members, and ``scratch`` (3, state + 2, state) zeros.
+    ``work`` has room for all blocks, and ``operator`` is padded. The scratch ``members`` is (2, state, pair), and
+    ``scratch`` (3, state, state) zeros.
     """
-    size, blocks = tape.mean.shape[1], len(ensemble.present)
-    covariance, root, mean, column = scratch[0, :size], scratch[1, :size], scratch[2, 0], scratch[2, 1]
+    covariance, mean, column, of_odds, of_evens = (
+        scratch[0],
+        scratch[1, :1],
+        scratch[2, :1],
+        members[0],
+        members[1],
+    )
+    size, pairs, first_weight = len(covariance), ensemble.pairs, len(graph.function) + 1 + graph.arguments
     for k in range(len(rows.values) - 1, -1, -1):
         _undo_analysis(rows, operator, tape, found, k, mean, covariance, column)
-        gap = 0.0 if tape.fresh[k] else rows.forcing[k, -1]
-        for i in range(size):
-            found.forecast[k, i], mean[i] = (mean[i] if gap else 0.0), 0.0
-            for j in range(size):
-                found.model_error[i, j] += gap * covariance[i, j]
-                covariance[i, j], root[i, j] = (covariance[i, j] if gap else 0.0), 0.0
-        if not gap:
+        if tape.fresh[k]:
+            clear(mean)
+            clear(covariance)
             continue
+        for i in range(size):
+            store(found.forecast, k, i, entry(mean, 0, i))
+        clear(mean)
+        combine(1.0, found.model_error, rows.forcing[k, -1], covariance, found.model_error)
 
+        # Adjoints of members and of inner products are those of one member of each pair.
         before, overlap, odd, even = forecast_members(graph, work, rows, ensemble, tape, k, column)
         extra, correlation = lasting_share(before, overlap, odd, even)
-        scale, products = 2 / (ensemble.members - 1), fill(0.0)
-        for block in range(blocks):
-            for i in range(size):
-                odd_part = even_part = fill(0.0)
-                for j in range(size):
-                    odd_part = odd_part + covariance[i, j] * load(ensemble.odd, block * size + j)
-                    even_part = even_part + covariance[i, j] * load(ensemble.even, block * size + j)
-                store(members, block * size + i, scale * (odd_part + (1 + extra) * even_part))
-                products = products + even_part * load(ensemble.even, block * size + i)
-        of_extra, of_before, of_overlap, of_odd, of_even = total(products) * scale / 2, 0.0, 0.0, 0.0, 0.0
+        multiply(covariance, ensemble.odd, of_odds, PLAIN)
+        multiply(covariance, ensemble.even, of_evens, PLAIN)
+        scale, widening = 2 / (2 * pairs - 1), widening_at(rows, ensemble, k)
+        of_extra, of_before, of_overlap, of_odd, of_even = (
+            inner(of_evens, ensemble.even) * scale / 2,
+            0.0,
+            0.0,
+            0.0,
+            0.0,
+        )
         if extra < correlation / (1 - correlation):
             of_odd, of_even = of_extra * extra / odd, -of_extra * extra / even
         elif 0 < correlation < MAX_CORRELATION:
             of_log = of_extra * correlation / (1 - correlation) ** 2
             of_before, of_overlap, of_odd = -of_log / before, 2 * of_log / overlap, -of_log / odd
 
-        widening = 1.0 if ensemble.inflation == 1 else ensemble.inflation**gap
-        for block in range(blocks - 1, -1, -1):
-            if block < blocks - 1:  # The graph still holds the last one.
-                place_members(rows, ensemble, tape, work, k, block)
-                forward(graph, work)
+        for j in range(0, pairs, WIDTH):
+            own = block_of(graph, work, j // WIDTH)
             for i in range(size):
-                row = block * size + i
-                adjoint = load(members, row) + found.forecast[k, i] / ensemble.members * load(
-                    ensemble.present, block
+                odd_part = scale * load(of_odds, i, j) + 2 * of_odd * load(ensemble.odd, i, j)
+                odd_part = odd_part + of_overlap * widening * load(ensemble.before, i, j)
+                even_part = scale * (1 + extra) * load(of_evens, i, j) + 2 * of_even * load(
+                    ensemble.even, i, j
                 )
-                adjoint = (
-                    adjoint + of_overlap * load(ensemble.before, row) + 2 * of_odd * load(ensemble.odd, row)
+                even_part = even_part + entry(found.forecast, k, i) / (2 * pairs) * load(
+                    ensemble.present, 0, j
                 )
-                store(work.adjoints, graph.outputs[i], adjoint + 2 * of_even * load(ensemble.even, row))
-                store(work.adjoints, 1 + i, fill(0.0))
-            backward(graph, work)
+                store(own.adjoints, graph.outputs[i], 0, even_part + odd_part)
+                store(own.adjoints, graph.outputs[i], WIDTH, even_part - odd_part)
+            backward(graph, own, graph.leaves, np.int64(graph.outputs[0]))
+            backward(graph, own, np.int64(1), 1 + size)
+            for p in range(len(found.weights)):
+                adjoint = fold(sum_edges(graph, own, np.uint32(first_weight + p)))
+                store(found.weights, p, 0, load(found.weights, p, 0) + adjoint)
             for i in range(size):
-                row, adjoint = block * size + i, load(work.adjoints, 1 + i)
-                mean[i] += total(adjoint)
-                adjoint = (
-                    adjoint
-                    + of_overlap * load(ensemble.odd, row)
-                    + 2 * of_before * load(ensemble.before, row)
+                store(mean, 0, i, entry(mean, 0, i) + total(lanes.load(own.adjoints, 1 + i)))
+                direct = of_overlap * load(ensemble.odd, i, j) + 2 * of_before * widening * load(
+                    ensemble.before, i, j
                 )
-                for j in range(i + 1):
-                    root[i, j] += widening * total(adjoint * load(ensemble.points, block * size + j))
-        _undo_cholesky(tape.root[k - 1], root, covariance)
+                moved = load(own.adjoints, 1 + i, 0) - load(own.adjoints, 1 + i, WIDTH)
+                store(of_odds, i, j, widening * (moved + 2 * direct))
+        transpose(of_odds, ensemble.transposed, size, pairs)
+        multiply(ensemble.points, ensemble.transposed[:pairs], covariance, PLAIN)
+        _undo_cholesky(tape.root[k - 1], covariance)
 
 
-class Directions(NamedTuple):
-    """The derivatives of the covariances in their parameters."""
+class Sources(NamedTuple):
+    """What each parameter does directly. The last axes hold all parameters, padded to wide vectors."""
 
+    weights: int
+    """How many there are. Those of Q follow, then those of R."""
+    forecast: Array
+    """(forced, row, parameter): the Jacobian of the step, for the rows at hand."""
     model_error: Array
-    """(state, state, parameter)."""
+    """(state · state, parameter)."""
     obs_variances: Array
     """(observed, parameter)."""
 
 
 @kernel
 def respond_rows(
-    graph: Graph,
-    work: Workspace,
     rows: Rows,
     operator: Array,
     tape: Tape,
     found: Adjoints,
-    directions: Directions,
+    sources: Sources,
     start: int,
     stop: int,
     carried: Array,
-    slopes: Array,
+    places: Array,
+    scratch: Array,
     design: Array,
 ) -> int:
     """How the whitened innovations of rows ``start`` to ``stop`` answer each parameter, with the gains held.
 
-    The parameters are the weights, then those of Q, then those of R. ``carried[0]`` holds the (state, parameter)
-    response of the analysis, from one call to the next; ``carried[1]`` is scratch, as is the
-    (LANES, forced, weight) ``slopes``. Returns how many rows of the (value, parameter) ``design`` were filled.
+    Args:
+        carried: The (state, parameter) response of the analysis, from one call to the next.
+        places: (state, state + 1) integer scratch.
+        scratch: (state, one wide vector).
+        design: (value, parameter). Returns how many of its rows were filled.
     """
-    size, weights, filled = tape.mean.shape[1], slopes.shape[2], 0
-    errors = weights + directions.model_error.shape[2]
-    response, previous = carried[1], carried[0]
-    for first in range(start, stop, LANES):
-        for lane in range(LANES):
-            k = min(first + lane, stop - 1)
+    size, step, filled = len(carried), wide_width(carried), 0
+    for k in range(start, stop):
+        tangent, gains, first = tape.tangent[k], tape.gain[k], filled
+        for i in range(size):  # The entries that are more than rounding error, after their count.
+            count = 0
+            for a in range(size):
+                store(places, i, 1 + count, a)
+                count += abs(entry(tangent, i, a)) > 1e-11
+            store(places, i, 0, count)
+        for p in range(0, carried.shape[1], step):
+            of_errors, filled = p + step > sources.weights, first
             for i in range(size):
-                work.values[1 + i, lane] = tape.mean[max(k - 1, 0), i]
-            for i in range(rows.forcing.shape[1]):
-                work.values[1 + size + i, lane] = rows.forcing[k, i]
-        forward(graph, work)
-        for i in range(slopes.shape[1]):
-            differentiate(graph, work, i)
-            for lane in range(LANES):
-                for p in range(weights):
-                    slopes[lane, i, p] = work.adjoints[1 + graph.arguments + p, lane]
-        for k in range(first, min(first + LANES, stop)):
-            multiply(tape.tangent[k], previous, response, False)
-            for i in range(0 if tape.fresh[k] else size):
-                if i < slopes.shape[1]:
-                    _add(1.0, slopes[k - first, i], response[i, :weights])
-                for j in range(size):
-                    forcing = rows.forcing[k, -1] * found.forecast[k, j]
-                    _add(forcing, directions.model_error[i, j], response[i, weights:errors])
+                response = wide_zeros(carried)
+                if i < len(sources.forecast) and not tape.fresh[k]:
+                    response = load_wide(sources.forecast[i], k - start, p)
+                for n in range(entry(places, i, 0)):
+                    a = entry(places, i, 1 + n)
+                    response = response + entry(tangent, i, a) * load_wide(carried, a, p)
+                for a in range(size if of_errors else 0):
+                    forcing = rows.forcing[k, -1] * entry(found.forecast, k, a)
+                    response = response + forcing * load_wide(sources.model_error, i * size + a, p)
+                store(scratch, i, 0, response)
             for j in range(len(operator)):
-                if math.isnan(rows.values[k, j]):
+                if math.isnan(entry(rows.values, k, j)):
                     continue
-                shift, spread = design[filled], math.sqrt(tape.variance[k, j])
-                for p in range(len(shift)):
-                    shift[p] = 0.0
-                residual = found.residual[k, j] * _factor(rows.details, k, j)
-                _add(residual / spread, directions.obs_variances[j], shift[errors:])
+                residual = entry(found.residual, k, j) * _factor(rows.details, k, j)
+                shift = residual * load_wide(sources.obs_variances, j, p)
                 for i in range(size):
-                    _add(operator[j, i] / spread, response[i], shift)
+                    weight = entry(operator, j, i)
+                    if weight != 0:
+                        shift = shift + weight * load_wide(scratch, i, 0)
                 for i in range(size):
-                    _add(-tape.gain[k, j, i] * spread, shift, response[i])
+                    store(scratch, i, 0, load_wide(scratch, i, 0) - entry(gains, j, i) * shift)
+                store(design, filled, p, shift * (1 / math.sqrt(entry(tape.variance, k, j))))
                 filled += 1
-            response, previous = previous, response
-    if (stop - start) % 2:
-        for i in range(size):
-            for p in range(response.shape[1]):
-                response[i, p] = previous[i, p]
+            for i in range(size):
+                store(carried, i, p, load_wide(scratch, i, 0))
     return filled
-
-
-@subroutine
-def _add(factor: float, source: Array, target: Array) -> None:
-    if factor != 0:
-        for p in range(len(target)):
-            target[p] += factor * source[p]

@@ -1,4 +1,4 @@
-"""A model as data: a graph of scalar operations, and the two kernels that run any such graph."""
+"""A model as data: a graph of scalar operations, and the kernels that run any such graph."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from surrogate.assimilation.compiled import lanes
-from surrogate.assimilation.compiled.cache import kernel, subroutine
+from surrogate.assimilation.compiled.cache import inlined, kernel, subroutine
 from surrogate.assimilation.compiled.lanes import LANES, Array, fill, lane_array, load, store
+from surrogate.assimilation.compiled.matrices import transpose
 
 IDENTITY, EXP, TANH, SIN, RECIPROCAL, RELU, SQRT, LOG, HEAVISIDE = range(9)
 ONE = 0
@@ -18,7 +19,8 @@ ONE = 0
 class Graph(NamedTuple):
     """Node j is ``function[j](Σ coefficient · node[left] · node[right])`` over its edges.
 
-    The leaves come first: one, the arguments, and then the weights. Each other node uses earlier ones only.
+    The leaves come first: one, the arguments, and then the weights. Each other node uses earlier ones only, and the
+    outputs are the last. The adjoint of node j is a sum of the same kind, and counts as node ``nodes + j``.
     """
 
     arguments: int
@@ -26,7 +28,9 @@ class Graph(NamedTuple):
     function: NDArray[np.uint8]
     """(node,)."""
     first_edge: NDArray[np.uint32]
-    """(node + 1,): node j has the edges from ``first_edge[j]`` to before ``first_edge[j + 1]``."""
+    """(2 · node + 1,): node j has the edges from ``first_edge[j]`` to before ``first_edge[j + 1]``."""
+    first_product: NDArray[np.uint32]
+    """(2 · node,). In a node's edges before this, ``right`` is one or a weight, and so alike in all lanes."""
     coefficient: Array
     """(edge,), as are ``left`` and ``right``."""
     left: NDArray[np.uint32]
@@ -35,30 +39,63 @@ class Graph(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """(node, LANES) arrays, in which a graph is run at LANES points."""
+    """Where a graph is run at blocks of LANES points."""
 
     values: Array
-    slopes: Array
-    """Of each node's function."""
+    """(block · 3 · node, LANES): for each block the values, the adjoints, and the slopes of the nodes' functions."""
     adjoints: Array
+    """The same array, from the first adjoint on."""
+    first_product: NDArray[np.uint32]
+    factors: Array
+    """(edge,): the coefficient, times ``right`` where that is alike in all lanes."""
 
 
-def workspace(graph: Graph, weights: Array) -> Workspace:
-    """With the ``weights`` in place: (weight,), or (weight, LANES) to give each lane its own."""
-    values, slopes, adjoints = lane_array(3, len(graph.function))
-    values[ONE], values[1 + graph.arguments : graph.leaves] = 1, np.atleast_2d(weights.T).T
-    return Workspace(values, slopes, adjoints)
+def workspace(graph: Graph, weights: Array, blocks: int = 1) -> Workspace:
+    """With the (weight,) ``weights`` in place; or with (weight, LANES) ones, which is slower."""
+    nodes, own = len(graph.function), slice(1 + graph.arguments, graph.leaves)
+    values, alike = lane_array(blocks, 3 * nodes), np.ones(2 * nodes)
+    values[:, ONE], values[:, own] = 1, weights if weights.ndim > 1 else weights[:, None]
+    values = values.reshape(-1, LANES)
+    if weights.ndim > 1:
+        return Workspace(values, values[nodes:], graph.first_edge[:-1], graph.coefficient)
+    alike[own] = weights
+    return Workspace(values, values[nodes:], graph.first_product, graph.coefficient * alike[graph.right])
 
 
-@subroutine
+@inlined
+def block_of(graph: Graph, work: Workspace, block: int) -> Workspace:
+    """Blocks share a workspace that has room for one alone."""
+    first = 3 * len(graph.function) * block
+    first = first if first < len(work.values) else 0
+    return Workspace(work.values[first:], work.adjoints[first:], work.first_product, work.factors)
+
+
+@inlined
+def sum_edges(graph: Graph, work: Workspace, node: np.uint32) -> Any:
+    values, left, factors, x = work.values, graph.left, work.factors, fill(0.0)
+    edge, middle, stop = graph.first_edge[node], work.first_product[node], graph.first_edge[node + _NEXT]
+    while edge < middle:
+        x, edge = x + factors[edge] * load(values, left[edge]), np.uint32(edge + _NEXT)
+    while edge < stop:
+        x = x + factors[edge] * load(values, left[edge]) * load(values, graph.right[edge])
+        edge = np.uint32(edge + _NEXT)
+    return x
+
+
+_NEXT = np.uint32(1)
+"""Unsigned indices need no test for a negative one."""
+
+
+@inlined
 def _activate(function: int, x: Any) -> Any:
     """The value and the slope."""
-    if function == EXP:
-        y = lanes.exp(x)
-        return y, y
     if function == TANH:
-        y = 1.0 - 2.0 / (lanes.exp(2.0 * x) + 1.0)
+        above, below = lanes.exp_ratio(2.0 * x)
+        y = (above - below) / (above + below)
         return y, 1.0 - y * y
+    if function == EXP:
+        above, below = lanes.exp_ratio(x)
+        return above / below, above / below
     if function == SIN:
         return lanes.sin(x), lanes.sin(x + math.pi / 2)
     if function == RECIPROCAL:
@@ -77,70 +114,63 @@ def _activate(function: int, x: Any) -> Any:
 @subroutine
 def forward(graph: Graph, work: Workspace) -> None:
     """Fill in the values and slopes of all nodes, from the values of the leaves."""
-    values, left, right, coefficient = work.values, graph.left, graph.right, graph.coefficient
-    for node in range(np.uint32(graph.leaves), np.uint32(len(graph.function))):
-        x = fill(0.0)
-        for edge in range(graph.first_edge[node], graph.first_edge[node + np.uint32(1)]):
-            x = x + coefficient[edge] * load(values, left[edge]) * load(values, right[edge])
+    nodes = len(graph.function)
+    for node in range(np.uint32(graph.leaves), np.uint32(nodes)):
+        x = sum_edges(graph, work, node)
         if graph.function[node] != IDENTITY:
             x, slope = _activate(graph.function[node], x)
-            store(work.slopes, node, slope)
-        store(values, node, x)
+            store(work.adjoints, nodes + node, slope)
+        store(work.values, node, x)
 
 
 @subroutine
-def backward(graph: Graph, work: Workspace) -> None:
-    """After ``forward``: move the adjoints of all nodes back to the leaves, and add them to what is there."""
-    values, adjoints, left, right = work.values, work.adjoints, graph.left, graph.right
-    for node in range(len(graph.function) - 1, graph.leaves - 1, -1):
-        adjoint, index = load(adjoints, node), np.uint32(node)
-        store(adjoints, node, fill(0.0))
-        if graph.function[index] != IDENTITY:
-            adjoint = adjoint * load(work.slopes, node)
-        for edge in range(graph.first_edge[index], graph.first_edge[index + np.uint32(1)]):
-            a, b, scaled = left[edge], right[edge], graph.coefficient[edge] * adjoint
-            store(adjoints, a, load(adjoints, a) + scaled * load(values, b))
-            if b != ONE:
-                store(adjoints, b, load(adjoints, b) + scaled * load(values, a))
+def backward(graph: Graph, work: Workspace, first: int, stop: int) -> None:
+    """After ``forward``: the adjoints of the nodes from ``first`` to before ``stop``, from those of later ones."""
+    nodes = len(graph.function)
+    for node in range(stop - 1, first - 1, -1):
+        adjoint = sum_edges(graph, work, np.uint32(nodes + node))
+        if graph.function[np.uint32(node)] != IDENTITY:
+            adjoint = adjoint * load(work.adjoints, nodes + node)
+        store(work.adjoints, node, adjoint)
 
 
 @subroutine
 def differentiate(graph: Graph, work: Workspace, output: int) -> None:
     """After ``forward``: leave in the adjoints of the leaves the gradient of one output."""
-    for leaf in range(graph.leaves):
-        store(work.adjoints, leaf, fill(0.0))
-    store(work.adjoints, graph.outputs[output], fill(1.0))
-    backward(graph, work)
+    for i in range(len(graph.outputs)):
+        store(work.adjoints, graph.outputs[i], fill(i == output))
+    backward(graph, work, np.int64(1), np.int64(graph.outputs[0]))
 
 
 @kernel
 def _evaluate(graph: Graph, work: Workspace, points: Array, results: Array, jacobian: Array) -> None:
+    weights = graph.leaves - 1 - graph.arguments
     for start in range(0, len(points), LANES):
         count = min(LANES, len(points) - start)
-        for lane in range(LANES):
-            for i in range(graph.arguments):
-                work.values[1 + i, lane] = points[start + min(lane, count - 1), i]
+        transpose(points[start:], work.values[1:], count, graph.arguments)
         forward(graph, work)
-        for i in range(len(graph.outputs)):
-            for lane in range(count):
-                results[start + lane, i] = work.values[graph.outputs[i], lane]
-        for i in range(jacobian.shape[1]):
+        transpose(work.values[graph.outputs[0] :], results[start:], len(graph.outputs), count)
+        for i in range(len(jacobian)):
             differentiate(graph, work, i)
-            for lane in range(count):
-                for j in range(jacobian.shape[2]):
-                    jacobian[start + lane, i, j] = work.adjoints[1 + graph.arguments + j, lane]
+            transpose(work.adjoints[1 + graph.arguments :], jacobian[i][start:], weights, count)
 
 
 def evaluate(graph: Graph, weights: Array, points: Array, differentiated: int = 0) -> tuple[Array, Array]:
     """Run a graph at (point, argument) ``points``.
 
     Returns the (point, output) results, and for the first ``differentiated`` outputs their
-    (point, output, weight) derivatives.
+    (point, output, weight) derivatives, which lie in memory output by output.
     """
+    jacobian = np.empty((differentiated, len(points), len(weights)))
+    return evaluate_into(graph, workspace(graph, weights), points, jacobian), jacobian.swapaxes(0, 1)
+
+
+def evaluate_into(graph: Graph, work: Workspace, points: Array, jacobian: Array) -> Array:
+    """The results. Derivatives go into the (output, point, weight) ``jacobian``, which may have room for more."""
     results = np.empty((len(points), len(graph.outputs)))
-    jacobian = np.empty((len(points), differentiated, len(weights)))
-    _evaluate(graph, workspace(graph, weights), np.ascontiguousarray(points, np.float64), results, jacobian)
-    return results, jacobian
+    if results.size:
+        _evaluate(graph, work, np.ascontiguousarray(points, np.float64), results, jacobian)
+    return results
 
 
 @kernel

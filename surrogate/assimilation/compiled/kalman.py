@@ -1,7 +1,7 @@
 """``filter=symmetric`` and its smoother as kernels: the one second copy of their formulas.
 
-R is diagonal here, so the values of a row are assimilated one by one. Members lie along the lanes, in blocks
-of eight ± pairs; arrays of members are (block · state, LANES), with zeros where a block is not full.
+R is diagonal here, so the values of a row are assimilated one by one. Members come in ± pairs, and the graph runs
+them in blocks of eight pairs. The tape is bare; all that is called scratch is padded, as ``vectors`` has it.
 """
 
 import math
@@ -9,13 +9,28 @@ from typing import NamedTuple
 
 import numpy as np
 
+from surrogate.assimilation.compiled import lanes
 from surrogate.assimilation.compiled.cache import kernel, subroutine
-from surrogate.assimilation.compiled.graph import Graph, Workspace, forward
-from surrogate.assimilation.compiled.lanes import Array, fill, load, store, swap_halves, total
+from surrogate.assimilation.compiled.graph import Graph, Workspace, block_of, forward
+from surrogate.assimilation.compiled.lanes import LANES, Array
+from surrogate.assimilation.compiled.matrices import (
+    PLAIN,
+    TRANSPOSED,
+    clear,
+    combine,
+    factorize,
+    inner,
+    multiply,
+    solve,
+    transpose,
+)
 from surrogate.assimilation.compiled.moment_matching import match_moments
+from surrogate.assimilation.compiled.vectors import entry, load, store, total, zeros
 from surrogate.assimilation.filters.symmetric import MAX_CORRECTION
 from surrogate.statespace.readings import EXCESS, FACTOR, SIDE, SMALLEST_OBS_VARIANCE
 
+WIDTH = LANES // 2
+"""The entries of a vector, and the pairs of a block."""
 MAX_CORRELATION = 0.95
 BLOWN_UP = 1e4
 """The growth of the members' mean square in one step past which the filter starts again."""
@@ -51,19 +66,21 @@ class Linear(NamedTuple):
 
 
 class Ensemble(NamedTuple):
-    """The filter's settings, and room for its members."""
+    """The filter's settings, and scratch for its members. Of each pair it holds the first."""
 
-    members: int
+    pairs: int
     inflation: float
     present: Array
-    """(block, LANES): one in the lanes that hold a member."""
+    """(1, pair): ones."""
     points: Array
-    """The sigma points. This and the next three are arrays of members."""
+    """The sigma points. This and the next three are (state, pair)."""
     before: Array
-    """The anomalies that are forecast."""
+    """The anomalies that are forecast, before inflation."""
     odd: Array
     """What becomes of them: the part that changes its sign within a pair, and the part that does not."""
     even: Array
+    transposed: Array
+    """(2 · pair, state)."""
 
 
 class Tape(NamedTuple):
@@ -88,50 +105,43 @@ class Tape(NamedTuple):
 
 
 @subroutine
-def place_members(rows: Rows, ensemble: Ensemble, tape: Tape, work: Workspace, k: int, block: int) -> None:
-    """Make one block of members from the analysis before row ``k``, and put them into the graph's leaves."""
-    size, root = tape.mean.shape[1], tape.root[k - 1]
-    widening = 1.0 if ensemble.inflation == 1 else ensemble.inflation ** rows.forcing[k, -1]
-    for i in range(size):
-        anomaly = fill(0.0)
-        for j in range(i + 1):
-            anomaly = anomaly + root[i, j] * load(ensemble.points, block * size + j)
-        store(ensemble.before, block * size + i, widening * anomaly)
-        store(work.values, 1 + i, tape.mean[k - 1, i] + widening * anomaly)
-    for i in range(rows.forcing.shape[1]):
-        store(work.values, 1 + size + i, fill(rows.forcing[k, i]))
+def widening_at(rows: Rows, ensemble: Ensemble, k: int) -> float:
+    return 1.0 if ensemble.inflation == 1 else ensemble.inflation ** rows.forcing[k, -1]
 
 
 @subroutine
 def forecast_members(
     graph: Graph, work: Workspace, rows: Rows, ensemble: Ensemble, tape: Tape, k: int, mean: Array
 ) -> tuple[float, float, float, float]:
-    """Forecast to row ``k``, into ``mean`` and ``ensemble``.
+    """Forecast from the analysis before row ``k``, into the (1, state) ``mean`` and into ``ensemble``.
 
     Returns the inner products before · before, before · odd, odd · odd and even · even.
     """
-    size, blocks = len(mean), len(ensemble.present)
+    before, odd, even, present = ensemble.before, ensemble.odd, ensemble.even, ensemble.present
+    size, widening = len(before), widening_at(rows, ensemble, k)
+    multiply(tape.root[k - 1], ensemble.points, before, PLAIN)
+    for j in range(0, ensemble.pairs, WIDTH):
+        own = block_of(graph, work, j // WIDTH)
+        for i in range(size):
+            centre, anomaly = entry(tape.mean, k - 1, i), widening * load(before, i, j)
+            store(own.values, 1 + i, 0, centre + anomaly)
+            store(own.values, 1 + i, WIDTH, centre - anomaly)
+        for i in range(rows.forcing.shape[1]):
+            lanes.store(own.values, 1 + size + i, lanes.fill(entry(rows.forcing, k, i)))
+        forward(graph, own)
+        for i in range(size):
+            plus, minus = load(own.values, graph.outputs[i], 0), load(own.values, graph.outputs[i], WIDTH)
+            store(odd, i, j, 0.5 * (plus - minus))
+            store(even, i, j, 0.5 * (plus + minus) * load(present, 0, j))
     for i in range(size):
-        mean[i] = 0.0
-    for block in range(blocks):
-        place_members(rows, ensemble, tape, work, k, block)
-        forward(graph, work)
-        for i in range(size):
-            moved = load(work.values, graph.outputs[i]) * load(ensemble.present, block)
-            store(ensemble.odd, block * size + i, moved)
-            mean[i] += total(moved) / ensemble.members
-    spread_before = overlap = odd_spread = even_spread = fill(0.0)
-    for block in range(blocks):
-        for i in range(size):
-            row = block * size + i
-            after = load(ensemble.odd, row) - mean[i] * load(ensemble.present, block)
-            before, even = load(ensemble.before, row), 0.5 * (after + swap_halves(after))
-            odd = after - even
-            store(ensemble.odd, row, odd)
-            store(ensemble.even, row, even)
-            spread_before, overlap = spread_before + before * before, overlap + before * odd
-            odd_spread, even_spread = odd_spread + odd * odd, even_spread + even * even
-    return total(spread_before), total(overlap), total(odd_spread) + 1e-100, total(even_spread) + 1e-100
+        summed = zeros(even)
+        for j in range(0, ensemble.pairs, WIDTH):
+            summed = summed + load(even, i, j)
+        centre = mean[0, i] = total(summed) / ensemble.pairs
+        for j in range(0, ensemble.pairs, WIDTH):
+            store(even, i, j, load(even, i, j) - centre * load(present, 0, j))
+    spread, overlap = widening**2 * inner(before, before), widening * inner(before, odd)
+    return spread, overlap, inner(odd, odd) + 1e-100, inner(even, even) + 1e-100
 
 
 @subroutine
@@ -142,70 +152,34 @@ def lasting_share(before: float, overlap: float, odd: float, even: float) -> tup
 
 
 @subroutine
-def _cholesky(matrix: Array, root: Array) -> None:
-    """A direction without variance gets a trace of it."""
-    for i in range(len(matrix)):
-        for j in range(i + 1):
-            rest = matrix[i, j]
-            for k in range(j):
-                rest -= root[i, k] * root[j, k]
-            if j < i:
-                root[i, j] = rest / root[j, j]
-            else:
-                root[i, i] = math.sqrt(max(rest, 1e-14 * matrix[i, i], SMALLEST_VARIANCE))
-
-
-@subroutine
-def _forecast_moments(
-    ensemble: Ensemble, extra: float, root: Array, widening: float, covariance: Array, tangent: Array
-) -> None:
-    size, blocks, scale = len(root), len(ensemble.present), 1 / (ensemble.members - 1)
-    for i in range(size):
-        for j in range(size - 1, -1, -1):
-            product = slope = fill(0.0)
-            for block in range(blocks):
-                a, b = block * size + i, block * size + j
-                odd = load(ensemble.odd, a)
-                slope = slope + odd * load(ensemble.points, b)
-                if j <= i:
-                    even = load(ensemble.even, a) * load(ensemble.even, b)
-                    product = product + odd * load(ensemble.odd, b) + (1 + extra) * even
-            if j <= i:
-                covariance[i, j] = covariance[j, i] = total(product) * scale
-            tangent[i, j] = total(slope) * scale / widening
-        for j in range(size - 1, -1, -1):
-            slope_j = tangent[i, j] / root[j, j]
-            tangent[i, j] = slope_j
-            for column in range(j):
-                tangent[i, column] -= slope_j * root[j, column]
-
-
-@subroutine
 def _wrapped(angle: float, period: float) -> float:
     return angle - period * np.rint(angle / period) if period > 0 else angle
 
 
 @subroutine
-def _assimilate(rows: Rows, model: Linear, tape: Tape, k: int, covariance: Array) -> None:
-    mean, size, log_likelihood = tape.mean[k], len(covariance), 0.0
-    detailed = rows.details.shape[1] > 0
+def _assimilate(
+    rows: Rows, model: Linear, tape: Tape, k: int, covariance: Array, mean: Array, column: Array
+) -> None:
+    """In place, on the (state, state) ``covariance`` and the (1, state) ``mean``. ``column`` is like that."""
+    size, log_likelihood, detailed = len(covariance), 0.0, rows.details.shape[1] > 0
     for j in range(rows.values.shape[1]):
-        innovation, variance, gain = rows.values[k, j], model.obs_variances[j], tape.gain[k, j]
+        innovation, variance = rows.values[k, j], model.obs_variances[j]
         if math.isnan(innovation):
             continue
         if detailed:
             variance = variance * rows.details[k, j, FACTOR] + rows.details[k, j, EXCESS]
             variance = max(variance, SMALLEST_OBS_VARIANCE)
-        for i in range(size):
-            gain[i] = 0.0
+        clear(column)
         for a in range(size):
-            entry = model.operator[j, a]
-            if entry != 0:
-                innovation -= entry * mean[a]
-                for i in range(size):
-                    gain[i] += entry * covariance[a, i]
+            weight = entry(model.operator, j, a)
+            if weight != 0:
+                innovation -= weight * entry(mean, 0, a)
+                for i in range(0, size, WIDTH):
+                    store(column, 0, i, load(column, 0, i) + weight * load(covariance, a, i))
         for a in range(size):
-            variance += model.operator[j, a] * gain[a]
+            weight = entry(model.operator, j, a)
+            if weight != 0:
+                variance += weight * entry(column, 0, a)
         if detailed:
             miss, side = _wrapped(innovation, model.obs_periods[j]), rows.details[k, j, SIDE]
             level, innovation, variance = match_moments(
@@ -213,71 +187,90 @@ def _assimilate(rows: Rows, model: Linear, tape: Tape, k: int, covariance: Array
             )
         else:
             level = -0.5 * (innovation**2 / variance + math.log(2 * math.pi * variance))
+        gains, precision = tape.gain[k], 1 / variance
         for a in range(size):
-            scaled = gain[a] / variance
-            for i in range(size):
-                covariance[a, i] -= scaled * gain[i]
-        for a in range(size):
-            gain[a] /= variance
-            mean[a] += gain[a] * innovation
+            gain = precision * entry(column, 0, a)
+            store(gains, j, a, gain)
+            for i in range(0, size, WIDTH):
+                store(covariance, a, i, load(covariance, a, i) - gain * load(column, 0, i))
+        combine(1.0, mean, precision * innovation, column, mean)
         tape.innovation[k, j], tape.variance[k, j] = innovation, variance
         log_likelihood += level
-    for a in range(size if detailed else 0):
-        mean[a] = _wrapped(mean[a], model.state_periods[a])
+    for a in range(size):
+        store(tape.mean, k, a, _wrapped(mean[0, a], model.state_periods[a]) if detailed else mean[0, a])
     tape.log_likelihood[k] = log_likelihood
 
 
 @kernel
 def filter_rows(
-    graph: Graph,
-    work: Workspace,
-    rows: Rows,
-    model: Linear,
-    ensemble: Ensemble,
-    tape: Tape,
-    covariance: Array,
+    graph: Graph, work: Workspace, rows: Rows, model: Linear, ensemble: Ensemble, tape: Tape, scratch: Array
 ) -> None:
-    """Run the filter over all rows, into ``tape``. ``covariance`` is (state, state) scratch.
+    """Run the filter over all rows, into ``tape``. ``scratch`` is (5, state, state).
 
     ``graph`` maps a state and a row's forcing to the next state.
     """
-    size = len(covariance)
+    covariance, slopes, model_error, mean, column = (
+        scratch[0],
+        scratch[1],
+        scratch[2],
+        scratch[3, :1],
+        scratch[4, :1],
+    )
+    size, pairs, transposed = len(covariance), ensemble.pairs, ensemble.transposed
+    scale = 2 / (2 * pairs - 1)
+    transpose(model.model_error, model_error, size, size)
     for k in range(len(rows.values)):
-        gap, mean = rows.forcing[k, -1], tape.mean[k]
+        gap = rows.forcing[k, -1]
         fresh = gap == 0
         if not fresh:
             before, overlap, odd, even = forecast_members(graph, work, rows, ensemble, tape, k, mean)
-            old, new = 1 + before / ensemble.members, (odd + even) / ensemble.members
+            old = 1 + before / pairs
             for i in range(size):
-                old, new = old + tape.mean[k - 1, i] ** 2, new + mean[i] ** 2
-            fresh = not new < BLOWN_UP * old
+                old += entry(tape.mean, k - 1, i) ** 2
+            fresh = not (odd + even) / pairs + inner(mean, mean) < BLOWN_UP * old
             extra = lasting_share(before, overlap, odd, even)[0]
-            widening = 1.0 if ensemble.inflation == 1 else ensemble.inflation**gap
-            _forecast_moments(ensemble, extra, tape.root[k - 1], widening, covariance, tape.tangent[k])
-        for i in range(size):
-            if fresh:
-                mean[i] = model.initial_mean[i]
-            for j in range(size):
-                if fresh:
-                    covariance[i, j], tape.tangent[k, i, j] = model.initial_covariance[i, j], 0.0
-                else:
-                    covariance[i, j] += gap * model.model_error[i, j]
+            combine(math.sqrt(1 + extra), ensemble.even, 0.0, ensemble.even, ensemble.even)
+            transpose(ensemble.odd, transposed, size, pairs)
+            transpose(ensemble.even, transposed[pairs:], size, pairs)
+            multiply(ensemble.points, transposed[:pairs], slopes, PLAIN)
+            combine(scale / widening_at(rows, ensemble, k), slopes, 0.0, slopes, slopes)
+            solve(covariance, slopes, PLAIN)  # It still holds the root of the row before.
+            multiply(transposed, transposed, covariance, TRANSPOSED)
+            combine(scale, covariance, gap, model_error, covariance)
+        if fresh:
+            clear(slopes)
+            clear(covariance)  # A blow-up reaches the padding.
+            clear(mean)
+            transpose(model.initial_covariance, covariance, size, size)
+            for i in range(size):
+                mean[0, i] = model.initial_mean[i]
         tape.fresh[k] = fresh
-        _assimilate(rows, model, tape, k, covariance)
-        _cholesky(covariance, tape.root[k])
+        transpose(slopes, tape.tangent[k], size, size)
+        _assimilate(rows, model, tape, k, covariance, mean, column)
+        factorize(covariance, SMALLEST_VARIANCE)
+        transpose(covariance, tape.root[k], size, size)
 
 
 @subroutine
-def multiply(a: Array, b: Array, result: Array, transposed: bool) -> None:
-    """result = a @ b, or aᵀ @ b. Entries of ``a`` that are mere rounding error are skipped."""
-    for i in range(len(result)):
-        for j in range(result.shape[1]):
-            result[i, j] = 0.0
-        for k in range(len(b)):
-            entry = a[k, i] if transposed else a[i, k]
-            if abs(entry) > 1e-11:
-                for j in range(result.shape[1]):
-                    result[i, j] += entry * b[k, j]
+def apply_gain(
+    tape: Tape, k: int, j: int, adjoint: Array, matrix: Array, column: Array
+) -> tuple[float, float]:
+    """With the gain K of one value: leave K ``matrix`` in ``column``. Returns K · adjoint and K · column."""
+    gains, along, across = tape.gain[k], 0.0, 0.0
+    multiply(gains[j : j + 1], matrix, column, PLAIN)
+    for a in range(len(matrix)):
+        along += entry(gains, j, a) * entry(adjoint, 0, a)
+        across += entry(gains, j, a) * entry(column, 0, a)
+    return along, across
+
+
+@subroutine
+def add_symmetric(row: Array, column: Array, matrix: Array) -> None:
+    """matrix += rowᵀ column + columnᵀ row, for two (1, state) matrices."""
+    for a in range(len(matrix)):
+        first, second = entry(row, 0, a), entry(column, 0, a)
+        for i in range(0, len(matrix), WIDTH):
+            store(matrix, a, i, load(matrix, a, i) + (first * load(column, 0, i) + second * load(row, 0, i)))
 
 
 @kernel
@@ -286,53 +279,37 @@ def smooth_rows(
 ) -> None:
     """The Bryson-Frazier recursion, into the (time, state) ``mean`` and ``variance``.
 
-    ``scratch`` is (4, state + 2, state) zeros.
+    ``operator`` is padded, and ``scratch`` is (5, state, state) zeros.
     """
-    size = mean.shape[1]
-    curvature, covariance, product = scratch[0, :size], scratch[1, :size], scratch[2, :size]
-    adjoint, column = scratch[3, 0], scratch[3, 1]
+    curvature, covariance, product, adjoint, column = (
+        scratch[0],
+        scratch[1],
+        scratch[2],
+        scratch[3, :1],
+        scratch[4, :1],
+    )
+    size = len(curvature)
     for k in range(len(mean) - 1, -1, -1):
-        root = tape.root[k]
+        transpose(tape.root[k], product, size, size)
+        multiply(product, product, covariance, TRANSPOSED)
+        multiply(adjoint, covariance, column, PLAIN)
+        multiply(covariance, curvature, product, PLAIN)
         for i in range(size):
-            for j in range(i + 1):
-                entry = 0.0
-                for a in range(j + 1):
-                    entry += root[i, a] * root[j, a]
-                covariance[i, j] = covariance[j, i] = entry
-        for i in range(size):
-            mean[k, i], variance[k, i] = tape.mean[k, i], covariance[i, i]
-            for a in range(size):
-                entry = 0.0
-                for b in range(size):
-                    entry += curvature[a, b] * covariance[i, b]
-                mean[k, i] += covariance[i, a] * adjoint[a]
-                variance[k, i] -= covariance[i, a] * entry
+            mean[k, i] = tape.mean[k, i] + column[0, i]
+            variance[k, i] = covariance[i, i] - inner(product[i : i + 1], covariance[i : i + 1])
         for j in range(len(operator) - 1, -1, -1):
             if not math.isnan(rows.values[k, j]):
-                gain, row = tape.gain[k, j], operator[j]
-                residual, weight = tape.innovation[k, j] / tape.variance[k, j], 1 / tape.variance[k, j]
-                for a in range(size):
-                    entry = 0.0
-                    for b in range(size):
-                        entry += curvature[a, b] * gain[b]
-                    column[a], residual, weight = (
-                        entry,
-                        residual - gain[a] * adjoint[a],
-                        weight + gain[a] * entry,
-                    )
-                for a in range(size):
-                    adjoint[a] += residual * row[a]
-                    for b in range(size):
-                        curvature[a, b] += row[a] * (weight * row[b] - column[b]) - column[a] * row[b]
-        multiply(tape.tangent[k], curvature, product, True)
-        for i in range(size):
-            column[i] = 0.0
-            for a in range(size):
-                column[i] += tape.tangent[k, a, i] * adjoint[a]
-            for j in range(i + 1):
-                entry = 0.0
-                for a in range(size):
-                    entry += product[i, a] * tape.tangent[k, a, j]
-                curvature[i, j] = curvature[j, i] = entry
-        for i in range(size):
-            adjoint[i] = column[i]
+                row, precision = operator[j : j + 1], 1 / tape.variance[k, j]
+                along, across = apply_gain(tape, k, j, adjoint, curvature, column)
+                combine(1.0, adjoint, precision * tape.innovation[k, j] - along, row, adjoint)
+                combine(-1.0, column, (precision + across) / 2, row, column)
+                add_symmetric(row, column, curvature)
+        transpose(tape.tangent[k], product, size, size)
+        transpose(product, covariance, size, size)  # A padded copy.
+        multiply(adjoint, covariance, column, PLAIN)
+        combine(1.0, column, 0.0, column, adjoint)
+        multiply(curvature, covariance, product, PLAIN)
+        multiply(covariance, product, curvature, TRANSPOSED)
+        # No reading damps the asymmetry that rounding leaves, and chaos would magnify it.
+        transpose(curvature, product, size, size)
+        combine(0.5, curvature, 0.5, product, curvature)

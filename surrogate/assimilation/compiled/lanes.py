@@ -1,11 +1,9 @@
-"""Sixteen numbers that kernels compute with at once: the members of an ensemble, or as many rows.
+"""Sixteen float64 numbers that a graph computes with at once: the members of an ensemble, or as many rows.
 
-They are one LLVM vector, which any processor splits into the registers that it has. Loops this short gain
-little from automatic vectorization. Arrays of them have the shape (..., LANES), and are C-contiguous.
+They are one vector. Arrays of them have the shape (..., LANES), and are C-contiguous.
 """
 
 import math
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -13,58 +11,29 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
 
 from surrogate.assimilation.compiled.cache import subroutine
+from surrogate.assimilation.compiled.vectors import Vector, intrinsic, padded
 
 LANES = 16
 Array = NDArray[np.float64]
 
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-
-
-class _LanesType(types.Type):
-    pass
-
-
-_lanes = _LanesType("Lanes")
-register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_lanes = Vector(types.float64, 8 * LANES)
+_VECTOR = _lanes.llvm
 
 
 def lane_array(*shape: int) -> Array:
-    """Zeros of shape (*shape, LANES), aligned so that no load straddles two cache lines."""
-    size = math.prod(shape) * LANES
-    buffer = np.zeros(size + 8)
-    skip = -buffer.ctypes.data % 64 // 8
-    return buffer[skip : skip + size].reshape(*shape, LANES)
+    """Zeros of shape (*shape, LANES)."""
+    return padded(*shape, LANES)
 
 
-def _shuffle(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(
-        vector, vector, ir.Constant(ir.VectorType(ir.IntType(32), len(order)), order)
-    )
-
-
-def _vectors(context: Any, builder: Any, signature: Any, values: Any) -> list[Any]:
-    """The arguments, with each plain number repeated in all lanes."""
-
-    def repeated(value: Any, kind: Any) -> Any:
-        number = context.cast(builder, value, kind, types.float64)
-        first = builder.insert_element(ir.Constant(_VECTOR, None), number, ir.IntType(32)(0))
-        return _shuffle(builder, first, [0] * LANES)
-
-    return [
-        v if kind == _lanes else repeated(v, kind) for v, kind in zip(values, signature.args, strict=True)
-    ]
-
-
-def _unary(emit: Callable[..., Any], result: Any = _lanes) -> Any:
-    return intrinsic(lambda _, a: (result(a), lambda c, b, s, v: emit(b, *_vectors(c, b, s, v))))
+def _unary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, a: (_lanes(a), lambda c, b, s, v: emit(b, *_lanes.operands(c, b, s, v))))
 
 
 def _binary(emit: Callable[..., Any]) -> Any:
-    return intrinsic(lambda _, x, y: (_lanes(x, y), lambda c, b, s, v: emit(b, *_vectors(c, b, s, v))))
+    return intrinsic(lambda _, x, y: (_lanes(x, y), lambda c, b, s, v: emit(b, *_lanes.operands(c, b, s, v))))
 
 
 def _llvm(name: str) -> Any:
@@ -77,13 +46,6 @@ def _llvm(name: str) -> Any:
     return _unary(emit)
 
 
-def _total(builder: Any, vector: Any) -> Any:
-    for half in (8, 4, 2, 1):
-        halves = (_shuffle(builder, vector, list(range(start, start + half))) for start in (0, half))
-        vector = builder.fadd(*halves)
-    return builder.extract_element(vector, ir.IntType(32)(0))
-
-
 def _power_of_two(builder: Any, exponent: Any) -> Any:
     whole = ir.VectorType(ir.IntType(64), LANES)
     # Adding 2^52 leaves the biased exponent in the lowest bits.
@@ -91,29 +53,13 @@ def _power_of_two(builder: Any, exponent: Any) -> Any:
     return builder.bitcast(builder.shl(bits, ir.Constant(whole, [52] * LANES)), _VECTOR)
 
 
-def _define(operators: tuple[Any, ...], instruction: str) -> None:
-    apply = _binary(lambda builder, x, y: getattr(builder, instruction)(x, y, flags=("contract",)))
-    for one in operators:
-        overload(one, inline="always")(lambda x, y: (lambda x, y: apply(x, y)) if _lanes in (x, y) else None)
-
-
-_define((operator.add, operator.iadd), "fadd")
-_define((operator.sub,), "fsub")
-_define((operator.mul,), "fmul")
-_define((operator.truediv,), "fdiv")
-
 fill = _unary(lambda _, vector: vector)
-total = _unary(_total, types.float64)
-swap_halves = _unary(lambda builder, vector: _shuffle(builder, vector, [*range(8, 16), *range(8)]))
-floor, sqrt, log, absolute = map(_llvm, ("floor", "sqrt", "log", "fabs"))
+floor, sqrt, log = map(_llvm, ("floor", "sqrt", "log"))
 power_of_two = _unary(_power_of_two)
 # NaN in x stays NaN.
 at_least = _binary(lambda builder, x, low: builder.select(builder.fcmp_ordered("<", x, low), low, x))
 at_most = _binary(lambda builder, x, high: builder.select(builder.fcmp_ordered(">", x, high), high, x))
 exceeds = _binary(lambda builder, x, y: builder.uitofp(builder.fcmp_ordered(">", x, y), _VECTOR))
-
-
-_instruction: Callable[[Any], Any] = intrinsic
 
 
 def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -122,13 +68,13 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.bitcast(builder.gep(data, [builder.mul(row, row.type(LANES))]), _VECTOR.as_pointer())
 
 
-@_instruction
+@intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
     """Row ``row`` of a (row, LANES) array."""
     return _lanes(array, row), lambda c, b, s, v: b.load(_address(c, b, s, v), typ=_VECTOR, align=8)
 
 
-@_instruction
+@intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     """Write row ``row`` of a (row, LANES) array."""
 
@@ -138,24 +84,27 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     return types.none(array, row, value), emit
 
 
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, -1, -1))
 _SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 
 
 @subroutine
-def exp(x: Any) -> Any:
-    """To rounding error. LLVM's own would call the C library once for each lane."""
+def exp_ratio(x: Any) -> Any:
+    """Two numbers whose ratio is exp(x) to rounding error, by the Padé approximant of degree six.
+
+    LLVM's own would call the C library once for each lane.
+    """
     x = at_most(at_least(x, -700.0), 700.0)
     halvings = floor(x * (1 / math.log(2)) + 0.5)
-    rest, result = x - halvings * math.log(2), fill(0.0)
-    for coefficient in _EXP_SERIES:
-        result = result * rest + coefficient
-    return result * power_of_two(halvings)
+    rest = x - halvings * math.log(2)
+    square = rest * rest
+    even = ((square * (1 / 665280) + 1 / 792) * square + 5 / 44) * square + 1.0
+    odd = ((square * (1 / 15840) + 1 / 66) * square + 1 / 2) * rest
+    return (even + odd) * power_of_two(halvings), even - odd
 
 
 @subroutine
 def sin(x: Any) -> Any:
-    """Likewise."""
+    """Likewise, by its series."""
     turns = floor(x * (1 / math.pi) + 0.5)
     rest, result = x - turns * math.pi, fill(0.0)
     for coefficient in _SIN_SERIES:

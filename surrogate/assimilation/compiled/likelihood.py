@@ -1,9 +1,10 @@
 """The likelihood of a record under a traced model, as a function of one vector of parameters."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import TypeVar
 from weakref import WeakKeyDictionary
 
@@ -11,11 +12,20 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from surrogate.assimilation.compiled.derivatives import Adjoints, Directions, differentiate_rows, respond_rows
-from surrogate.assimilation.compiled.graph import Graph, evaluate, iterate, workspace
-from surrogate.assimilation.compiled.kalman import Ensemble, Linear, Rows, Tape, filter_rows, smooth_rows
-from surrogate.assimilation.compiled.lanes import LANES, Array, lane_array
+from surrogate.assimilation.compiled.derivatives import Adjoints, Sources, differentiate_rows, respond_rows
+from surrogate.assimilation.compiled.graph import Graph, evaluate, evaluate_into, iterate, workspace
+from surrogate.assimilation.compiled.kalman import (
+    WIDTH,
+    Ensemble,
+    Linear,
+    Rows,
+    Tape,
+    filter_rows,
+    smooth_rows,
+)
+from surrogate.assimilation.compiled.lanes import LANES, Array
 from surrogate.assimilation.compiled.tracing import trace
+from surrogate.assimilation.compiled.vectors import WIDE_BYTES, padded, padded_copy
 from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.scaling import wrapped
 from surrogate.statespace.covariances.base import Covariance
@@ -157,17 +167,10 @@ class Likelihood:
         return runs
 
     def ensemble(self) -> Ensemble:
-        pairs, half = self.members // 2, LANES // 2
-        blocks = math.ceil(pairs / half)
-        plus = np.zeros((blocks * half, self.size + 1))
-        plus[:pairs, 0] = 1
-        plus[:pairs, 1:] = sigma_points(
-            self.members, self.size, torch.empty(0, dtype=torch.float64, device="cpu")
-        )[:pairs].numpy()
-        lanes = plus.reshape(blocks, half, -1).swapaxes(1, 2)
-        points, *others = lane_array(4, blocks * self.size)
-        points[:] = np.concatenate([lanes[:, 1:], -lanes[:, 1:]], -1).reshape(-1, LANES)
-        return Ensemble(self.members, self.inflation, np.tile(lanes[:, 0], 2), points, *others)
+        pairs, like = self.members // 2, torch.empty(0, dtype=torch.float64, device="cpu")
+        points, present = sigma_points(self.members, self.size, like).numpy()[:pairs].T, np.ones((1, pairs))
+        scratch = *padded(3, self.size, pairs), padded(2 * pairs, self.size)
+        return Ensemble(pairs, self.inflation, padded_copy(present), padded_copy(points), *scratch)
 
     def __call__(self, parameters: Array) -> "FilterPass":
         return FilterPass(self, parameters)
@@ -187,16 +190,14 @@ class FilterPass:
         self.model = Linear(
             likelihood.operator, q.reshape(size, size), r, *likelihood.initial, *likelihood.law_arrays
         )
-        self._directions = Directions(q_slopes.reshape(size, size, len(of_q)), r_slopes)
+        self._q_slopes, self._r_slopes = q_slopes, r_slopes
         shapes = (size,), (size, size), (size, size), (observed, size), (observed,), (observed,), (), ()
         self.tape = Tape(
             *(np.zeros((count, *shape)) for shape in (*shapes, (likelihood.rows.details.shape[1], 4)))
         )
-        self._work, self._ensemble = workspace(likelihood.step, self.weights), likelihood.ensemble()
-        scratch = np.zeros((size, size))
-        filter_rows(
-            likelihood.step, self._work, likelihood.rows, self.model, self._ensemble, self.tape, scratch
-        )
+        work, self._ensemble = workspace(likelihood.step, self.weights), likelihood.ensemble()
+        scratch = padded(5, size, size)
+        filter_rows(likelihood.step, work, likelihood.rows, self.model, self._ensemble, self.tape, scratch)
         total = float(self.tape.log_likelihood.sum())
         self.log_likelihood = total if math.isfinite(total) else -math.inf
 
@@ -209,36 +210,38 @@ class FilterPass:
     def smoothed(self) -> tuple[Array, Array]:
         """The (time, state) mean and variance, given all rows."""
         mean, variance = np.empty((2, *self.tape.mean.shape))
-        scratch = np.zeros((4, self.likelihood.size + 2, self.likelihood.size))
-        smooth_rows(self.likelihood.rows, self.model.operator, self.tape, mean, variance, scratch)
+        own = self.likelihood
+        smooth_rows(
+            own.rows, padded_copy(own.operator), self.tape, mean, variance, padded(5, own.size, own.size)
+        )
         return mean, variance.clip(min=0)
 
     @cached_property
-    def _adjoints(self) -> tuple[Adjoints, Array]:
-        own, tape, work = self.likelihood, self.tape, self._work
+    def _adjoints(self) -> Adjoints:
+        own, tape, ensemble, size = self.likelihood, self.tape, self._ensemble, self.likelihood.size
+        of_rows = np.zeros(tape.mean.shape), np.zeros(tape.innovation.shape)
         found = Adjoints(
-            *map(
-                np.zeros_like, (tape.mean, tape.innovation, self.model.model_error, self.model.obs_variances)
-            )
+            *of_rows, padded(size, size), np.zeros(len(own.operator)), padded(own.weights, WIDTH)
         )
-        members, scratch = lane_array(len(self._ensemble.points)), np.zeros((3, own.size + 2, own.size))
+        work = workspace(own.step, self.weights, math.ceil(ensemble.pairs / WIDTH))
+        scratch = padded(2, size, ensemble.pairs), padded(3, size, size)
         differentiate_rows(
-            own.step, work, own.rows, own.operator, self._ensemble, tape, found, members, scratch
+            own.step, work, own.rows, padded_copy(own.operator), ensemble, tape, found, *scratch
         )
-        return found, work.adjoints[1 + own.step.arguments : own.step.leaves].sum(-1)
+        return found
 
     @cached_property
     def score(self) -> Array:
         """The exact gradient of the log-likelihood."""
-        (found, of_weights), (q_slopes, r_slopes) = self._adjoints, self._directions
+        found, of_q = self._adjoints, self._adjoints.model_error[:, : self.likelihood.size].ravel()
         return np.concatenate(
-            [of_weights, np.tensordot(found.model_error, q_slopes), found.obs_variances @ r_slopes]
+            [found.weights.sum(-1), of_q @ self._q_slopes, found.obs_variances @ self._r_slopes]
         )
 
     def model_scatter(self) -> tuple[Array, int]:
         """Σ E[η ηᵀ] / gap, from which the M-step makes Q; and the number of transitions."""
         q, count = self.model.model_error, len(self.tape.fresh) - int(self.tape.fresh.sum())
-        return count * q + 2 * q @ self._adjoints[0].model_error @ q, count
+        return count * q + 2 * q @ self._adjoints.model_error[:, : len(q)] @ q, count
 
     def information(
         self, values: float = math.inf, wider: tuple[Graph, Array] | None = None, spread: bool = False
@@ -250,34 +253,54 @@ class FilterPass:
         The weights also act through the state's covariance. ``spread`` allows roughly for that, by taking their
         effect at a random member instead of the mean; that suits the steering of steps, and nothing else.
         """
-        own, found = self.likelihood, self._adjoints[0]
-        tape = self.tape
-        if spread:
-            signs = np.random.default_rng(0).integers(0, 2, tape.mean.shape) * 2.0 - 1
-            tape = tape._replace(mean=tape.mean + np.einsum("kij,kj->ki", tape.root, signs))
+        own, tape = self.likelihood, self.tape
         graph, weights = wider or (own.step, self.weights)
         count = len(weights) + len(self.parameters) - len(self.weights)
-        work, slopes = workspace(graph, weights), np.empty((LANES, own.forced, len(weights)))
-        seen = np.isfinite(own.rows.values)
-        block = max(1, max(DESIGN_VALUES // max(count, 1), 2 * count) // (seen.shape[1] * LANES)) * LANES
-        design = np.empty((min(block, len(seen)) * seen.shape[1], count))
         matrix, score, used = np.zeros((count, count)), np.zeros(count), 0
-        for settle, first, last in _sample(len(seen), values / max(own.observations, 1)):
-            carried = np.zeros((2, own.size, count))
-            bounds = [*range(settle, first, block), *range(first, last, block), last]
-            for start, stop in zip(bounds, bounds[1:], strict=False):
-                given = own.rows, own.operator, tape, found, self._directions
-                filled = respond_rows(graph, work, *given, start, stop, carried, slopes, design)
-                if start >= first:
-                    innovation, variance = (
-                        part[start:stop][seen[start:stop]]
-                        for part in (self.tape.innovation, self.tape.variance)
-                    )
-                    matrix += design[:filled].T @ design[:filled]
-                    score += innovation / np.sqrt(variance) @ design[:filled]
-                    used += filled
+        for rows, design in self._responses(graph, weights, values / max(own.observations, 1), spread):
+            seen = np.isfinite(own.rows.values[rows])
+            matrix += design.T @ design
+            score += tape.innovation[rows][seen] / np.sqrt(tape.variance[rows][seen]) @ design
+            used += len(design)
         matrix[len(weights) :, len(weights) :] /= 2
         return matrix * (own.observations / max(used, 1)), score * (own.observations / max(used, 1))
+
+    def _responses(
+        self, graph: Graph, weights: Array, share: float, spread: bool
+    ) -> Iterator[tuple[slice, Array]]:
+        """Blocks of about that ``share`` of the rows, each with the (value, parameter) design of ``respond_rows``."""
+        own, tape, wide = self.likelihood, self.tape, partial(padded, vector=WIDE_BYTES)
+        (length, observed), errors = own.rows.values.shape, len(weights) + self._q_slopes.shape[1]
+        count = errors + self._r_slopes.shape[1]
+        block = min(
+            max(1, max(DESIGN_VALUES // max(count, 1), 2 * count) // (observed * LANES)) * LANES, length
+        )
+        sources = Sources(
+            len(weights), wide(own.forced, block, count), wide(own.size**2, count), wide(observed, count)
+        )
+        sources.model_error[:, len(weights) : errors] = self._q_slopes
+        sources.obs_variances[:, errors:count] = self._r_slopes
+        work, design, random = (
+            workspace(graph, weights),
+            wide(block * observed, count),
+            np.random.default_rng(0),
+        )
+        given = own.rows, own.operator, tape, self._adjoints, sources
+        scratch = np.empty((own.size, own.size + 1), np.int64), wide(own.size, 1)
+        for settle, first, last in _sample(length, share):
+            carried = wide(own.size, count)
+            for start, stop in pairwise([*range(settle, first, block), *range(first, last, block), last]):
+                before = np.arange(start - 1, stop - 1).clip(min=0)
+                states = tape.mean[before]
+                if spread:
+                    signs = random.integers(0, 2, states.shape) * 2.0 - 1
+                    states += np.einsum("kij,kj->ki", tape.root[before], signs)
+                evaluate_into(
+                    graph, work, np.hstack([states, own.rows.forcing[start:stop]]), sources.forecast
+                )
+                filled = respond_rows(*given, start, stop, carried, *scratch, design)
+                if start >= first:
+                    yield slice(start, stop), design[:filled, :count]
 
 
 def _sample(rows: int, share: float) -> list[tuple[int, int, int]]:

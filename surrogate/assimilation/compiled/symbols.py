@@ -83,23 +83,14 @@ class Recorder:
         functions = np.repeat(
             [IDENTITY, *(f for f, _, _ in self._layers)], [leaves, *(len(c) for _, c, _ in self._layers)]
         )
-        coefficient, left, right = (
-            np.concatenate(part)[needed.repeat(counts)]
-            for part in zip(*(e for _, _, e in self._layers), strict=True)
-        )
-        number = (np.cumsum(needed) - 1).astype(np.uint32)
-        first_edge = np.concatenate([[0], np.cumsum(counts[needed])]).astype(np.uint32)
-        functions = functions[needed].astype(np.uint8)
-        return Graph(
-            self._arguments,
-            leaves,
-            functions,
-            first_edge,
-            coefficient,
-            number[left],
-            number[right],
-            number[ends],
-        )
+        owners = np.arange(self._nodes).repeat(counts)
+        edges = Terms(*map(np.concatenate, zip(*(e for _, _, e in self._layers), strict=True)))
+        used, sums = needed[owners], (functions == IDENTITY) & (np.arange(self._nodes) >= leaves)
+        owners, edges, merged = _merge_sums(owners[used], edges.each(lambda part: part[used]), sums)
+        needed &= ~merged
+        number = np.cumsum(needed) - 1
+        edges = Terms(edges.coefficient, number[edges.left], number[edges.right])
+        return _lay_out(self._arguments, leaves, functions[needed], number[owners], edges, number[ends])
 
     def _product(self, a: ArrayLike, b: ArrayLike) -> Terms:
         x, y = self._decode(a), self._decode(b)
@@ -162,3 +153,44 @@ class Recorder:
         return Terms(
             np.where(symbolic, coefficient, numbers), np.asarray(left, np.int64), np.asarray(right, np.int64)
         )
+
+
+def _merge_sums(
+    owners: Nodes, edges: Terms, sums: NDArray[np.bool_]
+) -> tuple[Nodes, Terms, NDArray[np.bool_]]:
+    """Hand the edges of each of the ``sums`` that is only a term of one other node to that. Marks those that went."""
+    uses = np.bincount(np.concatenate([edges.left, edges.right]), minlength=len(sums))
+    links = (edges.right == ONE) & sums[edges.left] & (uses[edges.left] == 1)
+    heir, factor = np.arange(len(sums)), np.ones(len(sums))
+    heir[edges.left[links]], factor[edges.left[links]] = owners[links], edges.coefficient[links]
+    while (heir[heir] != heir).any():
+        heir, factor = heir[heir], factor * factor[heir]
+    edges = edges._replace(coefficient=edges.coefficient * factor[owners])
+    return heir[owners[~links]], edges.each(lambda part: part[~links]), heir != np.arange(len(sums))
+
+
+def _lay_out(
+    arguments: int, leaves: int, functions: Nodes, owners: Nodes, edges: Terms, outputs: Nodes
+) -> Graph:
+    """Add the edges of the adjoints, and sort all as ``Graph`` has them."""
+    nodes, (coefficient, left, right) = len(functions), edges
+    square = left == right
+    kept = np.concatenate([np.ones(len(left), bool), left != ONE, (right != ONE) & ~square])
+    tables = (
+        (owners, left, right, coefficient),
+        (nodes + left, nodes + owners, right, coefficient * (1 + square)),
+        (nodes + right, nodes + owners, left, coefficient),
+    )
+    owners, left, right, coefficient = (np.concatenate(parts)[kept] for parts in zip(*tables, strict=True))
+    alike = np.zeros(2 * nodes, bool)
+    alike[ONE] = alike[1 + arguments : leaves] = True
+    swap = alike[left] & ~alike[right]
+    left, right = np.where(swap, right, left), np.where(swap, left, right)
+    keys = 2 * owners + ~alike[right]
+    order = np.argsort(keys, kind="stable")
+    firsts = np.searchsorted(keys[order], np.arange(4 * nodes + 1))
+    first_edge, first_product, left, right, ends = (
+        part.astype(np.uint32) for part in (firsts[::2], firsts[1::2], left[order], right[order], outputs)
+    )
+    kinds, coefficient = functions.astype(np.uint8), coefficient[order]
+    return Graph(arguments, leaves, kinds, first_edge, first_product, coefficient, left, right, ends)

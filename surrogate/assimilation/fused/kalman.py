@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from surrogate.assimilation.compiled.cache import kernel
 from surrogate.assimilation.compiled.kalman import lasting_share
-from surrogate.assimilation.fused.matrices import (
+from surrogate.assimilation.compiled.matrices import (
     GRAM,
     PLAIN,
     TRANSPOSED,
+    clear,
     combine,
     factorize,
     inner,
@@ -23,7 +24,8 @@ from surrogate.assimilation.fused.matrices import (
     solve,
     transpose,
 )
-from surrogate.assimilation.fused.vectors import WIDTH, Array, entry, load, store, zeros
+from surrogate.assimilation.compiled.vectors import entry, load, store, zeros
+from surrogate.assimilation.fused.arrays import WIDTH, Array
 
 
 @kernel
@@ -70,7 +72,7 @@ def regress(
     for b in range(len(moved)):
         own, before, slope = moved[b], root[b], tangent[b]
         for j in range(0, size, WIDTH):
-            i, shift = min(j, size - WIDTH), zeros()
+            i, shift = min(j, size - WIDTH), zeros(own)
             for m in range(members):
                 shift = shift + (load(own, m, i) - load(own, 0, i))
             centre = load(own, 0, i) + shift * (1 / members)
@@ -124,7 +126,7 @@ def analyse(tape: Pass, k: int, model_error: Array, gaps: Array, roots: Array, s
         root, mean, covariance = roots[b], tape.mean[k, b], tape.covariance[k, b]
         precision, innovation, residual = tape.precision[k, b], tape.innovation[k, b], tape.residual[k, b]
         combine(1.0, covariance, np.float64(gaps[b]), model_error, prior)
-        factorize(prior)
+        factorize(prior, 0.0)
         combine(1.0, tape.values[k, b], -1.0, mean, innovation)
         # The rows are reversed here and again below, as in ``square_root_update``.
         for i in range(size):
@@ -138,7 +140,7 @@ def analyse(tape: Pass, k: int, model_error: Array, gaps: Array, roots: Array, s
         multiply(responses, responses, gram, GRAM)
         for i in range(size):
             gram[i, i] += np.float32(1)
-        factorize(gram)
+        factorize(gram, 0.0)
         solve(gram, covariance, TRANSPOSED)
         deviance = inner(residual, innovation)
         for i in range(size):
@@ -175,10 +177,8 @@ def smooth(
     curvature, product, kept = scratch[0], scratch[1], scratch[2]
     size, adjoint, shift = len(curvature), scratch[3, :1], scratch[3, 1:2]
     for b in range(found.shape[1]):
-        for j in range(0, size, WIDTH):
-            store(adjoint, 0, j, zeros())
-            for i in range(size):
-                store(curvature, i, j, zeros())
+        clear(adjoint)
+        clear(curvature)
         for t in range(len(found) - 1, -1, -1):
             k, own = start + t, found[t, b]
             covariance, precision, tangent = tape.covariance[k, b], tape.precision[k, b], tape.tangent[k, b]
@@ -187,11 +187,11 @@ def smooth(
             if len(reductions):
                 multiply(covariance, product, reductions[t, b], PLAIN)
             for j in range(0, size, WIDTH):
-                weight, explained = load(precision, 0, j), zeros()
+                weight, explained = load(precision, 0, j), zeros(kept)
                 for i in range(size):
                     explained = explained + load(product, i, j) * load(covariance, i, j)
                     store(product, i, j, load(curvature, i, j) - load(product, i, j) * weight)
-                    store(kept, i, j, zeros() - load(covariance, i, j) * weight)
+                    store(kept, i, j, zeros(kept) - load(covariance, i, j) * weight)
                 obs_adjoint = load(tape.residual[k, b], 0, j) - weight * load(shift, 0, j)
                 store(own, 0, j, load(tape.mean[k, b], 0, j) + load(shift, 0, j))
                 store(own, 1, j, explained)

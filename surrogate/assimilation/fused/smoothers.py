@@ -8,8 +8,8 @@ from torch import Tensor
 
 from surrogate.assimilation.filters.base import Filter
 from surrogate.assimilation.fused import kalman
+from surrogate.assimilation.fused.arrays import Array, padded
 from surrogate.assimilation.fused.steps import fastest_step
-from surrogate.assimilation.fused.vectors import Array, padded
 from surrogate.assimilation.kalman import KalmanStep, Measurement, log_density
 from surrogate.assimilation.smoothers.adjoint import Excess, Tape, with_statistics
 from surrogate.assimilation.smoothers.base import Smoothed

@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from surrogate.assimilation.compiled.cache import kernel
-from surrogate.assimilation.fused.matrices import transpose
-from surrogate.assimilation.fused.vectors import WIDE, Array, entry, load_wide, padded, store, wide_zeros
+from surrogate.assimilation.compiled.matrices import transpose
+from surrogate.assimilation.compiled.vectors import entry, load_wide, store, wide_zeros
+from surrogate.assimilation.fused.arrays import WIDE, Array, padded
 from surrogate.dynamics.integrators import Duration
 from surrogate.dynamics.terms import QuadraticStencil
 
@@ -46,9 +47,9 @@ def _advance(scheme: _Scheme, coefficients: Array, x: Array, gaps: Array, moved:
             for stage in range(len(scheme.tableau)):
                 for i in range(size):
                     field, seen, term = i // sites, views[i % sites], 1
-                    rate = wide_zeros() + entry(coefficients, field, 0)
+                    rate = wide_zeros(point) + entry(coefficients, field, 0)
                     for a in range(view):
-                        factor = wide_zeros() + entry(coefficients, field, term)
+                        factor = wide_zeros(point) + entry(coefficients, field, term)
                         for b in range(a + 1):
                             factor = factor + entry(coefficients, field, term + 1 + b) * load_wide(
                                 point, seen[b], 0

@@ -12,10 +12,11 @@ from torch import Tensor
 from surrogate.assimilation.compiled.cache import kernel
 from surrogate.assimilation.compiled.graph import IDENTITY, ONE, Graph, evaluate
 from surrogate.assimilation.compiled.likelihood import learned, trace_step
+from surrogate.assimilation.compiled.matrices import transpose
 from surrogate.assimilation.compiled.symbols import UntraceableError
-from surrogate.assimilation.fused.matrices import transpose
+from surrogate.assimilation.compiled.vectors import load_wide, store, wide_zeros
+from surrogate.assimilation.fused.arrays import WIDE, Array, padded
 from surrogate.assimilation.fused.stencil import StencilStep
-from surrogate.assimilation.fused.vectors import WIDE, Array, load_wide, padded, store, wide_zeros
 from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.integrators import Duration
 
@@ -35,7 +36,7 @@ def fastest_step(dynamics: Dynamics, size: int, inputs: int) -> Step:
         precise = copy.deepcopy(dynamics).double()
         with suppress(UntraceableError):
             graph = trace_step(precise, size, inputs)
-            if len(graph.left) <= MAX_WIDTH * len(graph.function):
+            if graph.first_edge[len(graph.function)] <= MAX_WIDTH * len(graph.function):
                 return _traced_step(graph, learned(precise))
     return dynamics
 
@@ -43,7 +44,6 @@ def fastest_step(dynamics: Dynamics, size: int, inputs: int) -> Step:
 def _traced_step(graph: Graph, weights: list[Tensor]) -> Step:
     numbers = np.concatenate([[], *(weight.detach().numpy().ravel() for weight in weights)])
     values, polynomial = padded(len(graph.function), WIDE), (graph.function == IDENTITY).all()
-    assert (graph.outputs == np.arange(len(values))[-len(graph.outputs) :]).all(), "They are the last nodes."
     values[ONE], values[1 + graph.arguments : graph.leaves] = 1, numbers[:, None]
     coefficients = graph.coefficient.astype(np.float32)
 
@@ -72,7 +72,7 @@ def _evaluate_polynomial(
         count, size = min(WIDE, len(points) - first), results.shape[1]
         transpose(points[first:], values[1:], count, graph.arguments)
         for node in range(np.uint32(graph.leaves), np.uint32(len(values))):
-            x = wide_zeros()
+            x = wide_zeros(values)
             for edge in range(first_edge[node], first_edge[node + np.uint32(1)]):
                 term = load_wide(values, left[edge], 0)
                 if right[edge] != ONE:

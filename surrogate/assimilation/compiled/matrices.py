@@ -1,18 +1,21 @@
-"""Products and factors of padded matrices. At these sizes LAPACK spends most of its time in getting ready."""
+"""Products and factors of padded matrices. At these sizes LAPACK spends most of its time in getting ready.
+
+A matrix of which single entries are read, the ``a`` of a product or a ``root``, need not be padded.
+"""
 
 import numpy as np
 
 from surrogate.assimilation.compiled.cache import subroutine
-from surrogate.assimilation.fused.vectors import (
+from surrogate.assimilation.compiled.vectors import (
     BLOCK,
-    WIDTH,
-    Array,
+    Matrix,
     entry,
     load,
     store,
     tail,
     total,
     transpose_block,
+    width,
     zeros,
 )
 
@@ -21,14 +24,14 @@ PLAIN, TRANSPOSED, GRAM = (np.int64(form) for form in range(3))
 
 
 @subroutine
-def multiply(a: Array, b: Array, result: Array, form: int) -> None:
+def multiply(a: Matrix, b: Matrix, result: Matrix, form: int) -> None:
     """Four rows at a time, which share the loads of ``b``."""
-    last = len(result) - 1
+    last, step = len(result) - 1, width(b)
     down, across = (a.shape[1], 1) if form == PLAIN else (1, a.shape[1])
     for i in range(0, len(result), 4):
         i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-        for j in range(i // WIDTH * WIDTH if form == GRAM else 0, b.shape[1], WIDTH):
-            first = second = third = fourth = zeros()
+        for j in range(i // step * step if form == GRAM else 0, b.shape[1], step):
+            first = second = third = fourth = zeros(b)
             for k in range(len(b)):
                 row = load(b, k, j)
                 first = first + entry(a, 0, i * down + k * across) * row
@@ -42,12 +45,12 @@ def multiply(a: Array, b: Array, result: Array, form: int) -> None:
 
 
 @subroutine
-def transpose(source: Array, target: Array, rows: int, columns: int) -> None:
+def transpose(source: Matrix, target: Matrix, rows: int, columns: int) -> None:
     """The first ``rows`` and ``columns`` of ``source``, padded or not."""
     if min(rows, columns) < BLOCK:
         for i in range(rows):
             for j in range(columns):
-                target[j, i] = entry(source, i, j)
+                store(target, j, i, entry(source, i, j))
         return
     for first_row in range(0, rows, BLOCK):
         for first_column in range(0, columns, BLOCK):
@@ -56,46 +59,59 @@ def transpose(source: Array, target: Array, rows: int, columns: int) -> None:
 
 
 @subroutine
-def combine(s: float, a: Array, t: float, b: Array, result: Array) -> None:
+def combine(s: float, a: Matrix, t: float, b: Matrix, result: Matrix) -> None:
     """result = s a + t b, which may be one of the two."""
-    for j in range(0, result.size, WIDTH):
+    for j in range(0, result.size, width(result)):
         store(result, 0, j, s * load(a, 0, j) + t * load(b, 0, j))
 
 
 @subroutine
-def inner(a: Array, b: Array) -> float:
+def clear(matrix: Matrix) -> None:
+    for j in range(0, matrix.size, width(matrix)):
+        store(matrix, 0, j, zeros(matrix))
+
+
+@subroutine
+def inner(a: Matrix, b: Matrix) -> float:
     """The sum of the products of their entries."""
-    products = zeros()
-    for j in range(0, a.size, WIDTH):
+    products = zeros(a)
+    for j in range(0, a.size, width(a)):
         products = products + load(a, 0, j) * load(b, 0, j)
     return float(total(products))
 
 
 @subroutine
-def factorize(matrix: Array) -> None:
-    """Replace a matrix by the upper triangular U with UᵀU equal to it. NaN shows that there is none."""
+def factorize(matrix: Matrix, least: float) -> None:
+    """Replace a matrix by the upper triangular U with UᵀU equal to it. NaN shows that there is none.
+
+    With a ``least`` variance above zero, a direction that has less, or mere rounding error, gets a trace instead.
+    """
+    step = width(matrix)
     for i in range(len(matrix)):
-        first, scale = i // WIDTH * WIDTH, np.float32(0)
-        for j in range(0, first, WIDTH):
-            store(matrix, i, j, zeros())
-        for j in range(first, matrix.shape[1], WIDTH):
+        first, floor, scale = i // step * step, max(least, 1e-14 * entry(matrix, i, i)), 0.0
+        for j in range(0, first, step):
+            store(matrix, i, j, zeros(matrix))
+        for j in range(first, matrix.shape[1], step):
             rest = load(matrix, i, j)
             for k in range(i):
                 rest = rest - entry(matrix, k, i) * load(matrix, k, j)
             if j == first:
                 store(matrix, i, j, rest)
+                if least and entry(matrix, i, i) < floor:
+                    matrix[i, i] = floor
+                    rest = load(matrix, i, j)
                 scale = np.float32(1) / np.sqrt(entry(matrix, i, i))
             store(matrix, i, j, tail(scale * rest, i - j))
 
 
 @subroutine
-def solve(root: Array, rows: Array, form: int) -> None:
+def solve(root: Matrix, rows: Matrix, form: int) -> None:
     """Replace ``rows`` by root⁻¹ @ rows, or if TRANSPOSED by root⁻ᵀ @ rows, for an upper triangular root."""
     last = len(root) - 1
     for done in range(len(root)):
         i = last - done if form == PLAIN else done
         scale = np.float32(1) / entry(root, i, i)
-        for j in range(0, rows.shape[1], WIDTH):
+        for j in range(0, rows.shape[1], width(rows)):
             rest = load(rows, i, j)
             if form == PLAIN:
                 for k in range(done):
