@@ -81,3 +81,10 @@ def test_growth_that_the_data_show_is_no_blow_up():
     growing = np.exp(0.1 * np.arange(100)) + np.random.default_rng(0).normal(size=100)
     notes = fit(posed(growing[:, None], dynamics="linear", data__holdout=0)).results["notes"]
     assert not any("blow up" in note for note in notes)
+
+
+def test_a_search_has_one_note_on_blow_ups(monkeypatch):
+    monkeypatch.setattr("surrogate.selection.estimator.Estimator._blown_up", lambda *_: 1.0)
+    monkeypatch.setattr("surrogate.learning.verification.free_runs", lambda *_: (1.0, 1))
+    notes = surrogate.fit(VALUES, out=False, quiet=True, method={"iterations": 1}).metrics["notes"]
+    assert sum("blow up" in note for note in notes) == 1
