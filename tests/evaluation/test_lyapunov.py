@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from surrogate.data.twin.experiment import attractor_states
 from surrogate.dynamics.systems.lorenz import Lorenz63, Lorenz96
-from surrogate.evaluation.scores.lyapunov import LyapunovSettings, kaplan_yorke, lyapunov_spectrum
+from surrogate.evaluation.scores.lyapunov import LyapunovSettings, is_chaotic, kaplan_yorke, lyapunov_spectrum
 from surrogate.evaluation.scores.tangents import Flow, SparseTangent
 
 
@@ -34,6 +34,26 @@ def test_lorenz_96_has_its_published_spectrum():
 def test_lorenz_63_has_its_published_spectrum():
     found = spectrum(Lorenz63(), LyapunovSettings(3, 128, 300, 60))
     np.testing.assert_allclose(found["exponents"], [0.906, 0, -14.572], atol=0.03)
+    assert is_chaotic(found)
+
+
+def test_a_damped_pendulum_is_not_taken_for_chaos():
+    def step(x):
+        speed = x[..., 1] - 0.05 * (9.81 * x[..., 0].sin() + 0.15 * x[..., 1])
+        return torch.stack([x[..., 0] + 0.05 * speed, speed], -1)
+
+    def found(settings):
+        flow, generator = Flow(step, torch.nn.Module(), "rate", 1.0, 1), torch.Generator().manual_seed(0)
+        starts = torch.tensor([2.8, 0.0]) + 0.01 * torch.randn(
+            16, 2, generator=generator, dtype=torch.float64
+        )
+        return lyapunov_spectrum(flow, starts, settings, 0.05, generator)
+
+    short = found(LyapunovSettings(2, 16, 250, 83))
+    assert short["exponents"][0] > 2 * short["errors"][0] and not is_chaotic(short)
+    usual = found(LyapunovSettings.affordable(2, effort=0.03))
+    assert usual["exponents"][0] < 0  # At rest, both are half the damping:
+    np.testing.assert_allclose(usual["exponents"], -0.075, atol=usual["resolution"])
 
 
 class Saturating(Lorenz96):

@@ -1,6 +1,6 @@
 """The Lyapunov spectrum, by the QR method on several trajectories at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,10 @@ from surrogate.statespace.linalg import diagonal, normal
 FULL_SIZE = 64
 """Past this many variables only the leading exponents are found."""
 LEADING = 8
+SMALL_SIZE, LONG_RUN = 16, 1000
+TRANSIENT_GROWTH = 3.0
+"""The e-folds that a perturbation may gain in a run without chaos, as when a period depends on the amplitude."""
+CLEAR_GROWTH = 10.0
 
 
 @dataclass(frozen=True)
@@ -25,12 +29,14 @@ class LyapunovSettings:
         runs: Trajectories that are averaged over.
         steps: Of each, after the burn-in.
         burn_in: Steps in which the perturbations align, and which do not count.
+        longer: The steps of a second try, if the first is too short to tell the sign of the largest exponent.
     """
 
     exponents: int
     runs: int
     steps: int
     burn_in: int
+    longer: int = 0
 
     @classmethod
     def affordable(
@@ -42,7 +48,8 @@ class LyapunovSettings:
         work = effort * (1.3e8 if size <= FULL_SIZE else 3e7) / (runs * exponents * size * substeps)
         most = max(250, 1300 * (effort / substeps) ** 0.5)
         steps = int(np.clip(work, 250, most) * np.clip(slowness, 1, 10))
-        return cls(exponents, runs, steps, int(min(200 * max(slowness, 1), steps // 3)))
+        longer = LONG_RUN if size < SMALL_SIZE and 2 * steps <= LONG_RUN else 0
+        return cls(exponents, runs, steps, int(min(200 * max(slowness, 1), steps // 3)), longer)
 
 
 @torch.no_grad()
@@ -52,6 +59,7 @@ def lyapunov_spectrum(
     """Exponents per unit of time, with the standard errors of their means over runs. None if all blow up.
 
     With M_k Q_{k-1} = Q_k R_k for the Jacobians M_k, λ_i = Σ_k log |R_k[i, i]| / (steps · interval).
+    Runs that start together share their transient, so the errors miss it. ``resolution`` allows for that.
 
     Args:
         flow: The map whose exponents are found.
@@ -77,10 +85,14 @@ def lyapunov_spectrum(
             period, since = int(np.clip(5 * since / max(spread, 1e-9), 1, 12)), 0
     rates = (sums[sums.isfinite().all(-1)] / (settings.steps * interval)).cpu().numpy()
     order = np.argsort(-rates.mean(0))
-    exponents = rates.mean(0)[order]
+    exponents, duration = rates.mean(0)[order], settings.steps * interval
+    if settings.longer and exponents.any() and -TRANSIENT_GROWTH < exponents[0] * duration < CLEAR_GROWTH:
+        again = replace(settings, steps=settings.longer, burn_in=settings.longer // 3, longer=0)
+        return lyapunov_spectrum(flow, starts, again, interval, generator)
     return {
         "exponents": exponents,
         "errors": rates.std(0)[order] / np.sqrt(len(rates) - 1) if len(rates) > 1 else None,
+        "resolution": TRANSIENT_GROWTH / duration,
         "kaplan_yorke": kaplan_yorke(exponents, complete=settings.exponents == x.shape[-1]),
         "complete": settings.exponents == x.shape[-1],
         "jacobians": method,
@@ -88,6 +100,12 @@ def lyapunov_spectrum(
         "runs_lost": len(x) - len(rates),
         "steps": settings.steps,
     }
+
+
+def is_chaotic(spectrum: dict[str, Any]) -> bool:
+    """Whether the largest exponent is positive by more than two standard errors and the resolution."""
+    error = 0 if spectrum["errors"] is None else spectrum["errors"][0]
+    return bool(spectrum["exponents"][0] > 2 * error + spectrum["resolution"])
 
 
 def kaplan_yorke(exponents: ArrayLike, complete: bool = True) -> float | None:
