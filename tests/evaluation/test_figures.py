@@ -7,11 +7,16 @@ import scipy.signal
 import scipy.stats
 import torch
 import xarray as xr
+from matplotlib.dates import DateLocator, date2num
+from matplotlib.figure import Figure
 
 import surrogate
 from surrogate.dynamics.scaling import Scaling
 from surrogate.evaluation.assessment import Assessment
+from surrogate.evaluation.forecast.fan_chart import draw_forecast
+from surrogate.evaluation.forecast.run import forecast_run
 from surrogate.evaluation.report import page, trajectories
+from surrogate.evaluation.report.drawing import styled
 from surrogate.evaluation.report.verdict import verdict
 from surrogate.evaluation.scores import against_data
 from surrogate.evaluation.scores.free_runs import welch
@@ -121,14 +126,52 @@ def test_one_angle_of_an_oscillator_unfolds_into_a_loop():
 def test_the_page_shows_what_a_search_found_and_trusts_only_mathml(tmp_path, reports):
     results = make_run(tmp_path, random_walk(20), **WALK).evaluate(steps=1)
     results["training"] |= {
-        "equations": ["plain equation"],
+        "equations": ["a < b"],
         "equations_mathml": ["<math><mi>a</mi></math>"],
         "notes": ["<b> is poorly known."],
         "obs_errors": {"<a>": {"std": 0.0026, "determined": False}},
         "candidates": [{"candidate": "x<2", "score": -1234.56, "seconds": 0.25, "outcome": "chosen"}],
     }
-    html = page.Report(reports[0][0], Assessment(), results, [], "", "").html
-    assert "<math><mi>a</mi></math>" in html and "plain equation" not in html
+    report = page.Report(reports[0][0], Assessment(), results, [{"loss": 1.0}] * 5, "", "")
+    html = report.html
+    assert "learning" not in report.pictures
+    assert "<td>x0</td><td>–</td><td>1.00</td>" in html  # The model error that WALK sets.
+    assert "<math><mi>a</mi></math>" in html and "a &lt; b" in html
     assert "&lt;b&gt; is poorly known." in html
-    assert "<td>&lt;a&gt;</td><td>0.00260</td><td>no</td>" in html
+    assert "<td>&lt;a&gt;</td><td>0.00260 (not determined)</td>" in html
     assert "<td>x&lt;2</td><td>-1234.6</td><td>0.25</td><td>chosen</td>" in html
+
+
+@pytest.mark.parametrize("on_a_line", [False, True])
+def test_figures_keep_the_clocks_of_the_datas_zone(tmp_path, reports, on_a_line):
+    times = pd.date_range("2024-01-01", periods=60, freq="h")
+    source = xr.DataArray(random_walk(60, 5), {"time": times, "x": np.arange(5.0)}, name="h")
+    source = source if on_a_line else source[:, 0].to_series()
+    settings = {"data.timezone": "Asia/Kolkata", "method.iterations": 1}
+    model = surrogate.fit(source, dynamics="persistence", out=tmp_path, quiet=True, **settings)
+    model.evaluate(steps=2)
+    drawings = {name: drawing for name, *drawing in page._figures(*reports[0][:4])}
+    drawings["fan"] = draw_forecast, *forecast_run(model._run, None, 30)
+
+    def drawn(name):
+        draw, *arguments = drawings[name]
+        with styled():
+            draw(figure := Figure(), *arguments)
+        return figure.axes
+
+    for name in ("reconstruction", "hovmoller", "fan"):
+        dated = [one.xaxis for one in drawn(name) if isinstance(one.xaxis.get_major_locator(), DateLocator)]
+        assert dated[-1].get_label_text() == "time in Asia/Kolkata"
+        for axis in dated:  # The zone's whole hours are half hours of UTC.
+            hours = 24 * (axis.get_majorticklocs() - date2num(times[0]))
+            np.testing.assert_allclose(hours % 1, 0.5, atol=1e-4)
+    if not on_a_line:
+        assert drawn("forecast_examples")[0].get_title("left") == "from 2024-01-03 00:00+05:30"
+
+
+@pytest.mark.parametrize(("largest", "shown"), [(0.117, False), (-0.9, False), (0.9, True)])
+def test_exponents_without_a_reference_are_shown_only_for_clear_chaos(tmp_path, reports, largest, shown):
+    results = make_run(tmp_path, random_walk(20), **WALK).evaluate(steps=1)
+    results["lyapunov"]["surrogate"] |= {"exponents": [largest], "errors": [0.01], "resolution": 0.24}
+    html = page.Report(reports[0][0], Assessment(), results, [], "", "").html
+    assert ("Lyapunov" in html) == shown == ("0.900 ± 0.010" in html)

@@ -1,7 +1,6 @@
 """The picture of a forecast: a fan chart, or maps of the mean and the spread."""
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -11,6 +10,7 @@ from surrogate.evaluation.report.drawing import (
     BLUE,
     INK,
     gallery,
+    in_local_time,
     legend,
     limits,
     numeric,
@@ -25,6 +25,7 @@ def draw_forecast(figure: Figure, forecast: xr.Dataset, past: xr.DataArray) -> N
         _fans(figure, forecast, past)
     else:
         _maps(figure, forecast)
+    in_local_time(figure, zone_of(forecast))
 
 
 def _fans(figure: Figure, forecast: xr.Dataset, past: xr.DataArray) -> None:
@@ -36,15 +37,12 @@ def _fans(figure: Figure, forecast: xr.Dataset, past: xr.DataArray) -> None:
     for axes, name in zip(all_axes, seen, strict=False):
         before, band = numeric(past["time"]), bands[name].values
         values, mean = seen[name].values.copy(), means[name].values
-        if period := past.attrs.get("periods", {}).get(
-            name
-        ):  # Drawn without jumps, so past the range's ends.
+        if period := past.attrs.get("periods", {}).get(name):
+            # Drawn without jumps, so past the range's ends.
             known = np.isfinite(values)
             values[known] = np.unwrap(np.append(values[known], mean[0])[::-1], period=period)[:0:-1]
         turns = (np.unwrap(mean, period=period) - mean if period else 0 * mean)[:, None]
         mean, band = mean + turns[:, 0], band + turns
-        if zone := zone_of(forecast):
-            axes.xaxis_date(pd.Timestamp(0, tz=zone).tzinfo)
         axes.plot(before, values, ".", color=INK, markersize=3.5, label="observed")
         axes.plot(before, values, color=INK, linewidth=0.5, alpha=0.4)
         axes.plot(ahead, mean, color=BLUE, marker="." if len(ahead) < 4 else "", label="mean")

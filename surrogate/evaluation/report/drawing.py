@@ -9,11 +9,13 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.dates import DateLocator
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 MAX_PANELS = 12
 BLUE, INK, GREY = "#1f6fb4", "#22282e", "#8b949e"
@@ -66,6 +68,18 @@ def png(draw: Callable[..., None], *arguments: Any) -> bytes:
     return buffer.getvalue()
 
 
+def in_local_time(figure: Figure, zone: str) -> None:
+    """Mark all axes of dates, which are drawn in UTC, by the clocks of the user's zone if there is one."""
+    dated = []
+    for axes in figure.axes if zone else []:
+        for axis in (axes.xaxis, axes.yaxis):
+            if isinstance(axis.get_major_locator(), DateLocator):
+                axis.set_units(pd.Timestamp(0, tz=zone).tzinfo)
+                dated.append(axis)
+    if dated:
+        dated[-1].set_label_text(f"time in {zone}")
+
+
 def text(name: Any) -> str:
     """A name from the user's file, which matplotlib must not read as mathematics."""
     name = " ".join(str(name).split())
@@ -92,7 +106,7 @@ def named_panels(figure: Figure, names: Collection[str], **layout: Any) -> Itera
 
 def note_omitted(figure: Figure, shown: int, count: int) -> None:
     if count > shown:
-        figure.suptitle(f"The first {shown} of {count} variables", x=0.01, ha="left", color=GREY)
+        figure.suptitle(f"The first {shown} of {count} variables", x=0.99, ha="right", color=GREY)
 
 
 def log_scale(axis: Axis) -> None:
@@ -106,7 +120,7 @@ def log_scale(axis: Axis) -> None:
 
 
 def legend(figure: Figure, axes: Axes) -> None:
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper right", ncols=6)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper left", ncols=6)
 
 
 def numeric(coordinate: xr.DataArray) -> Any:
@@ -138,13 +152,15 @@ def image(axes: Axes, array: xr.DataArray, title: str, scale: dict[str, Any]) ->
     up, across = array.dims
     values = np.ma.masked_invalid(array.values.clip(-1e30, 1e30))
     axes.set(title=title, xlabel=text(across), ylabel=text(up), facecolor="#e3e6e9")
+    if up == "lead":
+        axes.yaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     if 1 in values.shape:  # One cell has no neighbour to tell its width.
         return axes.imshow(values, origin="lower", aspect="auto", **scale)
     return axes.pcolormesh(numeric(array[across]), numeric(array[up]), values, shading="nearest", **scale)
 
 
 def gallery(figure: Figure, rows: list[list[tuple[str, xr.DataArray, dict[str, Any]]]]) -> None:
-    """Rows of titled images, each with its colour scale. Wide ones are stacked instead."""
+    """Rows of titled images, with one bar for neighbours of the same colour scale. Wide ones are stacked instead."""
     first = rows[0][0][1]
     if not {"time", "lead"} & set(first.dims) and first.shape[1] > 3 * first.shape[0]:
         rows = [[item] for row in rows for item in row]
@@ -152,6 +168,9 @@ def gallery(figure: Figure, rows: list[list[tuple[str, xr.DataArray, dict[str, A
     figure.set_size_inches(WIDTH, (1.6 if len(rows[0]) == 1 and len(rows) > 1 else 3.0) * len(rows))
     grid = figure.subplots(len(rows), len(rows[0]), squeeze=False)
     for line, row in zip(grid, rows, strict=True):
-        for axes, (title, array, scale) in zip(line, row, strict=True):
-            figure.colorbar(image(axes, array, title, scale), pad=0.015, aspect=10 if len(row) == 1 else 20)
+        following = [scale for *_, scale in row[1:]] + [None]
+        for axes, (title, array, scale), next_scale in zip(line, row, following, strict=True):
+            mesh = image(axes, array, title, scale)
+            if scale != next_scale:
+                figure.colorbar(mesh, pad=0.015, aspect=10 if len(row) == 1 else 20)
             axes.label_outer()

@@ -26,6 +26,9 @@ from surrogate.model.fitted import FittedModel
 
 MIN_CASES = 20
 """Fewer one-step errors than this tell nothing of their distribution."""
+NEGLIGIBLE_ERROR = 1e-3
+"""A model error below this many standard deviations of the data has no structure worth showing."""
+NAMED_VARIABLES = 25
 
 
 def _array(values: Any) -> Any:
@@ -129,16 +132,17 @@ def draw_site_errors(figure: Figure, errors: dict[str, xr.DataArray]) -> None:
 
 
 def model_error_structure(fitted: FittedModel) -> tuple[Any, Any]:
-    """Of Q, the (state,) standard deviations and the (state, state) correlations; None for what is uniform."""
+    """Of Q, the (state,) standard deviations and the (state, state) correlations; None for what needs no picture."""
     error = fitted.space.variable_error
-    if error.is_zero:
-        return None, None
     std, correlation = error.variances().detach().cpu().sqrt().numpy(), None
+    if error.is_zero or std.max() < NEGLIGIBLE_ERROR:
+        return None, None
     if not fitted.is_large:
         positive = np.where(std > 0, std, 1)
         correlation = error.dense().detach().cpu().numpy() / positive / positive[:, None]
         correlation = correlation if np.abs(np.triu(correlation, 1)).max() > 0.01 else None
-    return std if np.ptp(std) > 0.01 * std.max() else None, correlation
+    tabulated = fitted.state_layout.grid is None and len(std) <= NAMED_VARIABLES
+    return None if tabulated or np.ptp(std) <= 0.01 * std.max() else std, correlation
 
 
 def draw_model_error(figure: Figure, layout: Layout, std: Any, correlation: Any) -> None:
@@ -146,22 +150,20 @@ def draw_model_error(figure: Figure, layout: Layout, std: Any, correlation: Any)
         maps = list(fields_of(layout.label(std)).items())[:3]
         gallery(figure, [[(f"{text(name)}, √Q / std", part, error_limits(std)) for name, part in maps]])
         return
-    all_axes, index = panels(figure, (std is not None) + (correlation is not None)), np.arange(layout.size)
-    names = [text(name) for name in layout.fields] if layout.grid is None and layout.size <= 25 else None
-    if std is not None:
+    all_axes, index = panels(figure, 1 if correlation is None else 2), np.arange(layout.size)
+    if std is None:
+        all_axes.pop().set_axis_off()  # A square picture would lie at the far end of a whole row.
+    else:
         axes = all_axes[0]
         axes.set_title("√Q, in standard deviations of the data")
-        if names:
-            axes.bar(index, std, 0.6, color=BLUE)
-            axes.set_xticks(index, names, rotation=90 * (len(names) > 5))
-        else:
-            axes.plot(index, std, **LINES["surrogate"])
-            axes.set(xlabel="entry of the state", ylim=(0, 1.2 * std.max()))
+        axes.plot(index, std, **LINES["surrogate"])
+        axes.set(xlabel="entry of the state", ylim=(0, 1.2 * std.max()))
     if correlation is not None:
         axes = all_axes[-1]
         figure.colorbar(axes.imshow(correlation, cmap="RdBu_r", vmin=-1, vmax=1))
         axes.set_title("Correlations of Q")
-        if names:
+        if layout.grid is None and layout.size <= NAMED_VARIABLES:
+            names = [text(name) for name in layout.fields]
             axes.set_xticks(index, names, rotation=90 * (len(names) > 5))
             axes.set_yticks(index, names)
 

@@ -1,15 +1,14 @@
 """The report: which figures a run has, and the page that ``report.html.jinja`` makes of them."""
 
-import base64
 from collections.abc import Iterator
 from typing import Any
-
-import jinja2
 
 from surrogate.evaluation.assessment import Assessment, Results
 from surrogate.evaluation.report import figures, tables, trajectories
 from surrogate.evaluation.report.animation import animate_forecast
 from surrogate.evaluation.report.drawing import png
+from surrogate.evaluation.report.templates import render
+from surrogate.evaluation.scores.lyapunov import is_chaotic
 from surrogate.model.fitted import FittedModel
 
 MIN_FREQUENCIES = 10
@@ -41,19 +40,15 @@ class Report:
         about: str,
     ) -> None:
         self.pictures = {name: png(*drawing) for name, *drawing in _figures(fitted, found, results, history)}
-        templates = jinja2.Environment(
-            loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True
-        )
-        templates.filters.update(number=tables.number, base64=lambda data: base64.b64encode(data).decode())
-        self.html = templates.get_template("report.html.jinja").render(
-            results,
+        self.html = render(
+            "report.html.jinja",
+            **results,
             headlines=tables.headlines(results),
             title=title,
             about=about,
             pictures=self.pictures,
             animation=None if found.examples is None else animate_forecast(found.examples),
-            tables=tables,
-            has_model_error=not fitted.space.variable_error.is_zero,
+            errors=tables.errors(fitted, results["training"]),
             has_exponents=bool(_exponents(results)),
             lead_label=lead_label(fitted),
         )
@@ -63,13 +58,13 @@ def _figures(
     fitted: FittedModel, found: Assessment, results: Results, history: list[Any]
 ) -> Iterator[tuple[Any, ...]]:
     """Of those that say something about this run: the name, the function that draws it, and its arguments."""
-    label = lead_label(fitted)
+    label, zone = lead_label(fitted), fitted.observed_layout.timezone
     if found.reconstruction:
-        yield "reconstruction", trajectories.draw_reconstruction, found.reconstruction
+        yield "reconstruction", trajectories.draw_reconstruction, found.reconstruction, zone
     if skill := results.get("skill"):
         yield "skill", figures.draw_skill, skill
     if scores := results.get("forecasts"):
-        yield "forecast_examples", trajectories.draw_forecasts, found.examples, label
+        yield "forecast_examples", trajectories.draw_forecasts, found.examples, label, zone
         if len(scores["leads"]) > 1:
             yield "forecast_error", figures.draw_errors, scores, label
         if scores["innovations"]["count"] >= figures.MIN_CASES:
@@ -77,7 +72,7 @@ def _figures(
     if found.site_errors:
         yield "site_error", figures.draw_site_errors, found.site_errors
     if found.runs:
-        yield "hovmoller", trajectories.draw_runs, found.runs
+        yield "hovmoller", trajectories.draw_runs, found.runs, zone
     if planes := trajectories.phase_planes(found.portraits):
         yield "phase_portrait", trajectories.draw_portraits, planes
     if (psd := results.get("psd")) and len(psd["frequency"]) >= MIN_FREQUENCIES:
@@ -87,14 +82,16 @@ def _figures(
     std, correlation = figures.model_error_structure(fitted)
     if std is not None or correlation is not None:
         yield "model_error", figures.draw_model_error, fitted.state_layout, std, correlation
-    if len(history) > 2 and history[-1] and not fitted.dynamics.searches_fields:
+    # The rounds of a search are of different models, so they make no curve.
+    if len(history) > 2 and history[-1] and "candidates" not in results["training"]:
         yield "learning", figures.draw_learning, history
 
 
 def _exponents(results: Results) -> list[float]:
-    """The surrogate's Lyapunov exponents; none if all are zero, as for persistence."""
-    exponents = (results.get("lyapunov", {}).get("surrogate") or {}).get("exponents", [])
-    return exponents if any(abs(exponent) > 1e-6 for exponent in exponents) else []
+    """The surrogate's Lyapunov exponents, if they show chaos or there is a reference to hold them against."""
+    spectra = results.get("lyapunov", {})
+    own = spectra.get("surrogate")
+    return own["exponents"] if own and (spectra.get("comparable") or is_chaotic(own)) else []
 
 
 def lead_label(fitted: FittedModel) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from surrogate.evaluation.assessment import Results
+from surrogate.model.fitted import FittedModel
 
 Table = tuple[str, list[str], list[list[Any]]]
 """Caption, head and rows."""
@@ -62,29 +63,50 @@ def innovations(scores: Results) -> Table:
 
 def lyapunov(spectra: Results) -> Table:
     rows = [
-        [who, values[:LISTED_EXPONENTS], sum(values) if one["complete"] else None, one["kaplan_yorke"]]
+        [who, _leading(one), sum(one["exponents"]) if one["complete"] else None, one["kaplan_yorke"]]
         for who in ("surrogate", "reference")
-        if (one := spectra.get(who)) and (values := one["exponents"])
+        if (one := spectra.get(who))
     ]
     return "", ["", "largest exponents", "sum of all", "Kaplan-Yorke dimension"], rows
 
 
-def obs_errors(errors: Results) -> Table:
-    answers = {True: "yes", False: "no", None: "not tested"}
-    rows = [[name, one["std"], answers[one["determined"]]] for name, one in errors.items()]
-    return "Observation errors.", ["variable", "standard deviation", "determined by the data"], rows
+def _leading(spectrum: Results) -> list[str]:
+    values = spectrum["exponents"][:LISTED_EXPONENTS]
+    errors = [f" ± {number(error, 2)}" for error in spectrum["errors"] or []] or [""] * len(values)
+    return [number(value) + error for value, error in zip(values, errors, strict=False)]
+
+
+def errors(fitted: FittedModel, training: Results) -> Table:
+    """The sizes of R and Q: for each variable of a table, or for a whole grid."""
+    caption = "Standard deviations of the observation error R, and of the model error Q over one step."
+    if fitted.observed_scaling.has_log:
+        caption += " For variables under data.log, they are those of the logarithm."
+    head = ["variable", "observation error", "model error"]
+    if not (readings := training.get("obs_errors")):
+        return caption, head, [["all, as a root mean square", training["sigma_r"], training["sigma_q"]]]
+    stds = fitted.space.variable_error.variances().detach().cpu().sqrt() * fitted.state_scaling.scale
+    of_model = dict(zip(fitted.state_layout.names, stds.tolist(), strict=True))
+    of_readings = {
+        name: number(one["std"]) + " (not determined)" * (one["determined"] is False)
+        for name, one in readings.items()
+    }
+    names = of_readings | {name: std for name, std in of_model.items() if std}
+    return caption, head, [[name, of_readings.get(name), of_model.get(name)] for name in names]
 
 
 def candidates(tried: list[Results]) -> Table:
     rows = [
-        [one["candidate"], number(one["score"], 5), number(one["seconds"], 2), one["outcome"]]
-        for one in tried
+        [one["candidate"], _tenths(one["score"]), number(one["seconds"], 2), one["outcome"]] for one in tried
     ]
     return "", ["candidate", "score", "seconds", "outcome"], rows
 
 
+def _tenths(value: float | None) -> str:
+    return number(value) if value is None or abs(value) >= 1e6 else f"{value:z.1f}"
+
+
 def parameters(training: Results) -> Table:
-    values, errors = training["parameters"], training["parameter_errors"]
+    values, errors = training["parameters"], training.get("parameter_errors", {})
     rows = [[name, number(value, 5), number(errors.get(name), 2)] for name, value in values.items()]
     return "", ["parameter", "estimate", "standard error"], rows
 
@@ -93,19 +115,24 @@ def headlines(results: Results) -> Iterator[tuple[str, str]]:
     """The few figures that stand above the verdict, each with its label."""
     if skill := results.get("skill"):
         value = f"> {skill['lead'][-1]:.3g}" if skill["horizon"] is None else f"{skill['horizon']:.2f}"
-        yield value, f"π½, in {skill['unit']}"
+        yield value, f"forecast horizon π½, in {skill['unit']}"
     if scores := results.get("forecasts"):
-        for who in ("persistence", "linear"):
-            if (own := scores["nrmse"]["surrogate"][0]) is not None and (other := scores["nrmse"][who][0]):
-                change = f"{100 * (own / other - 1):+.0f} %".replace("-", "−")
-                yield change, f"one-step RMSE against {scores['labels'][who]}"
+        first = {who: by_lead[0] for who, by_lead in scores["nrmse"].items()}
+        own, others = first.pop("surrogate"), {who: error for who, error in first.items() if error}
+        if own is not None and others:
+            best = min(others, key=others.__getitem__)
+            change = f"{100 * (own / others[best] - 1):+z.0f} %".replace("-", "−")
+            yield change, f"one-step RMSE against the best baseline, {scores['labels'][best]}"
         if (share := scores["pooled_coverage"][0]) is not None:
             yield f"{100 * share:.0f} %", "inside the one-step 90 % interval"
+    if (run := results.get("simulation")) and run["stable"] and len(run["rmse"]) == 1:
+        ((name, error),) = run["rmse"].items()
+        yield number(error), f"RMSE of {name}, simulated from the inputs alone"
     spectra = results.get("lyapunov") or {}
     if "skill" in results and (own := spectra.get("surrogate")):
         theirs = spectra["reference"] if spectra["comparable"] else None
         beside = f" (reference {number(theirs['exponents'][0])})" if theirs else ""
-        yield number(own["exponents"][0]), f"largest exponent{beside}"
+        yield number(own["exponents"][0]), f"largest Lyapunov exponent{beside}"
         if own["kaplan_yorke"] is not None:
             beside = f" (reference {number(theirs['kaplan_yorke'])})" if theirs else ""
             yield number(own["kaplan_yorke"]), f"Kaplan-Yorke dimension{beside}"

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from surrogate.data.layout import fields_of
-from surrogate.data.time.calendars import show
+from surrogate.data.time.zones import show_time
 from surrogate.evaluation.report.drawing import (
     BLUE,
     GREY,
@@ -19,6 +19,7 @@ from surrogate.evaluation.report.drawing import (
     WIDTH,
     error_limits,
     gallery,
+    in_local_time,
     legend,
     limits,
     named_panels,
@@ -31,18 +32,24 @@ from surrogate.evaluation.scores.reconstruction import GAP_SHARE
 FORECAST_VARIABLES = 4
 PORTRAIT_POINTS = 30
 """Fewer points than this trace no shape."""
+Fields = dict[str, xr.DataArray]
 Plane = tuple[tuple[str, str], dict[str, Any]]
 """The labels of two axes, and (point, 2) values by whose they are."""
 
 
-def draw_reconstruction(figure: Figure, excerpt: dict[str, xr.Dataset]) -> None:
+def draw_reconstruction(figure: Figure, excerpt: dict[str, xr.Dataset], zone: str) -> None:
     """Time series with their band; on a grid, the observations, the mean and the spread side by side."""
     if next(iter(excerpt.values()))["mean"].ndim > 1:
-        rows = [row for name, field in excerpt.items() for row in _filled_field(text(name), field)]
+        rows = [row for name, field in excerpt.items() for row in _filled_field(text(name), field, zone)]
         # A spread that is the same everywhere makes no map.
         uniform = all(len(row) == 3 and row[2][1].min() > 0.99 * row[2][1].max() for row in rows)
         gallery(figure, [row[:2] for row in rows] if uniform else rows)
-        return
+    else:
+        _filled_series(figure, excerpt)
+    in_local_time(figure, zone)
+
+
+def _filled_series(figure: Figure, excerpt: dict[str, xr.Dataset]) -> None:
     for name, axes in named_panels(figure, excerpt, columns=1 if len(excerpt) < 5 else 2, height=1.7):
         series, times = excerpt[name], numeric(excerpt[name]["time"])
         axes.plot(times, series["observed"], ".", color=INK, markersize=3.5, zorder=3, label="observed")
@@ -52,13 +59,13 @@ def draw_reconstruction(figure: Figure, excerpt: dict[str, xr.Dataset]) -> None:
         axes.margins(x=0.01)
 
 
-def _filled_field(name: str, field: xr.Dataset) -> list[list[Any]]:
+def _filled_field(name: str, field: xr.Dataset, zone: str) -> list[list[Any]]:
     if field["mean"].ndim == 2:
         field, when = field.transpose(..., "time"), ""
     else:
         missing = field["observed"].isnull().values[:, field["mean"][0].notnull().values].mean(1)
         field = field.isel(time=-1 - int(np.abs(missing[::-1] - GAP_SHARE).argmin()))
-        when = f"\ntime {show(field['time'].values[()])}"
+        when = f"\nat {show_time(field['time'].values[()], zone)}"
     scale = limits(field["mean"])
     row = [
         (f"{name}, observed{when}", field["observed"], scale),
@@ -68,7 +75,7 @@ def _filled_field(name: str, field: xr.Dataset) -> list[list[Any]]:
     return [row] if when else [[item] for item in row]
 
 
-def draw_forecasts(figure: Figure, examples: xr.Dataset, lead_label: str) -> None:
+def draw_forecasts(figure: Figure, examples: xr.Dataset, lead_label: str, zone: str) -> None:
     """A column for each origin; on a grid, the last origin's forecast beside what was observed."""
     arrays = {key: fields_of(array) for key, array in examples.data_vars.items()}
     fields = {name: {key: parts[name] for key, parts in arrays.items()} for name in arrays["mean"]}
@@ -89,7 +96,7 @@ def draw_forecasts(figure: Figure, examples: xr.Dataset, lead_label: str) -> Non
             _band(axes, leads, one, "forecast", "90 % of observations")
             axes.axvline(0, color=GREY, linewidth=0.6)
     for axes, origin in zip(grid[0], examples["origin"].values, strict=True):
-        axes.set_title(f"from {show(origin)}")
+        axes.set_title(f"from {show_time(origin, zone)}")
     grid[0, 0].xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     figure.supxlabel(lead_label)
     note_omitted(figure, len(names), len(fields))
@@ -116,18 +123,25 @@ def _band(axes: Axes, times: Any, series: Any, mean_label: str, band_label: str)
     axes.fill_between(times, low, high, color=BLUE, alpha=0.2, lw=6 * single, label=band_label)
 
 
-def draw_runs(figure: Figure, runs: dict[str, xr.DataArray]) -> None:
+def draw_runs(figure: Figure, runs: dict[str, xr.DataArray], zone: str) -> None:
     """Time series, Hovmöller diagrams or maps, as the variables lie on no grid, a line or a plane."""
     (other, theirs), (_, own) = ((who, fields_of(run)) for who, run in runs.items())
-    first = next(iter(theirs.values()))
-    if first.ndim == 1:
-        for name, axes in named_panels(figure, theirs, columns=1 if len(theirs) < 4 else 2, height=1.5):
-            times, marker = numeric(first["time"]), "." if theirs[name].isnull().any() else ""
-            axes.plot(times, theirs[name], label=other, marker=marker, markersize=2, **LINES[other])
-            low, high = axes.get_ylim()
-            shown = own[name].where(abs(own[name] - (low + high) / 2) < 3 * (high - low))
-            axes.plot(times, shown, label="surrogate", color=BLUE, linewidth=1.1)
-        return
+    draw = _run_series if next(iter(theirs.values())).ndim == 1 else _run_fields
+    draw(figure, other, theirs, own)
+    in_local_time(figure, zone)
+
+
+def _run_series(figure: Figure, other: str, theirs: Fields, own: Fields) -> None:
+    for name, axes in named_panels(figure, theirs, columns=1 if len(theirs) < 4 else 2, height=1.5):
+        times, marker = numeric(theirs[name]["time"]), "." if theirs[name].isnull().any() else ""
+        axes.plot(times, theirs[name], label=other, marker=marker, markersize=2, **LINES[other])
+        low, high = axes.get_ylim()
+        shown = own[name].where(abs(own[name] - (low + high) / 2) < 3 * (high - low))
+        axes.plot(times, shown, label="surrogate", color=BLUE, linewidth=1.1)
+        axes.margins(x=0.01)
+
+
+def _run_fields(figure: Figure, other: str, theirs: Fields, own: Fields) -> None:
     rows = []
     for name, wanted in theirs.items():
         parts = {other: wanted, "surrogate": own[name]}
@@ -135,10 +149,10 @@ def draw_runs(figure: Figure, runs: dict[str, xr.DataArray]) -> None:
         if other == "reference":
             parts["difference"] = own[name] - wanted
             scales["difference"] = limits(wanted - wanted.mean(), centred=True)
-        if first.ndim == 2:
+        if wanted.ndim == 2:
             rows += [[(f"{text(name)}, {who}", part.T, scales[who])] for who, part in parts.items()]
             continue
-        for k in sorted({len(first) // 4, len(first) - 1}):
+        for k in sorted({len(wanted) // 4, len(wanted) - 1}):
             row = [(f"{text(name)}, {who}, step {k}", part[k], scales[who]) for who, part in parts.items()]
             rows.append(row)
     gallery(figure, rows)
@@ -154,6 +168,8 @@ def phase_planes(runs: dict[str, xr.DataArray]) -> list[Plane]:
     planes = []
     for a, b, delay in pairs:
         points = {who: np.c_[run[a][: len(run[a]) - delay], run[b][delay:]] for who, run in fields.items()}
+        if len(data := points.get("data", ())) == len(points["surrogate"]):  # Gaps thin both out alike.
+            points["surrogate"] = np.where(np.isnan(data), np.nan, points["surrogate"])
         known = [part[np.isfinite(part).all(1)] for part in points.values()]
         if min(map(len, known)) >= PORTRAIT_POINTS and np.ptp(known[0], axis=0).all():
             later = f", {delay} row{'s' * (delay > 1)} later" * (delay > 0)
@@ -175,7 +191,7 @@ def draw_portraits(figure: Figure, planes: list[Plane]) -> None:
     grid = figure.subplots(1, 2)[None] if single else figure.subplots(2, len(planes)).T
     # Lines help only where successive points lie close together.
     first = np.ma.masked_invalid(np.hstack([next(iter(points.values())) for _, points in planes]))
-    smooth = bool(np.ma.filled((abs(first[1:] - first[:-1]) / first.ptp(0)).mean(), 1) < 0.1)
+    smooth = bool(np.ma.filled((abs(first[1:] - first[:-1]) / first.ptp(0)).mean(), 1) < 0.06)
     for pair, ((across, up), points) in zip(grid, planes, strict=True):
         theirs, own = (part[np.isfinite(part).all(1)] for part in points.values())
         low, high, span = theirs.min(0), theirs.max(0), np.ptp(theirs, axis=0)

@@ -130,7 +130,7 @@ def _simulation(run: Results) -> Iterator[Finding]:
     elif shares:
         name = max(shares, key=shares.__getitem__)
         text = f"{subject}, {name}{', the worst,' * (len(shares) > 1)} has an RMSE of {pairs[name][0]:.3g}: "
-        text += f"{100 * shares[name]:.3g} % of that of the training mean."
+        text += f"{100 * shares[name]:.3g} % of the error that the training mean makes."
         yield Finding(
             "Simulation", "good" if shares[name] < 0.5 else "fair" if shares[name] < 1.1 else "poor", text
         )
@@ -151,6 +151,8 @@ def _stability(run: Results) -> Iterator[Finding]:
             f"Stable over {run['steps']} steps, {'with the right' if alike else 'but with another'} climate: "
             f"spread × {run['std_ratio']:.2f}, mean {run['mean_shift']:.2f} standard deviations off."
         )
+        if run["std_ratio"] < 0.5:
+            text += " It settles down, which is right only if the record is a transient."
         yield Finding("Long run", "good" if alike else "fair", text)
 
 
@@ -172,6 +174,12 @@ def _training(training: Results) -> Iterator[Finding]:
         yield Finding("Fit", "poor", f"The fit failed, and this is its best model. {training['failure']}")
     elif training["one_pass"]:
         yield Finding("Fit", "good", "The fit was one pass through the record.")
+    elif tried := training.get("candidates"):
+        best = f"It chose: {tried[0]['candidate']}."
+        if training["converged"]:
+            yield Finding("Fit", "good", f"The search is complete. {best}")
+        else:
+            yield Finding("Fit", "fair", f"The search was cut short, and a longer one may do better. {best}")
     elif training["converged"]:
         yield Finding("Fit", "good", f"The fit converged after {count}.")
     else:
