@@ -48,6 +48,16 @@ class Model(Surrogate):
         super().__init__(stepped or run.model)
         self._run = run
 
+    def __repr__(self) -> str:
+        from surrogate.evaluation.report.summary import Summary
+
+        return Summary.of(self._run).text()
+
+    def _repr_html_(self) -> str:
+        from surrogate.evaluation.report.summary import Summary
+
+        return Summary.of(self._run).html()
+
     @property
     def folder(self) -> Path | None:
         """The run folder. None for a model that was fitted with ``out=False``, until it is saved."""
@@ -194,10 +204,12 @@ class Model(Surrogate):
 
         from surrogate.evaluation.forecast.fan_chart import draw_forecast
         from surrogate.evaluation.report.drawing import styled
+        from surrogate.evaluation.report.notebook import ShownOnce
 
         forecast, past = forecast_run(self._run, self._run.read(observations, reading), steps)
+        # A notebook's first figure turns interactive mode on, which leaving the style would undo.
+        figure = pyplot.figure(FigureClass=ShownOnce, layout="constrained")
         with styled():
-            figure = pyplot.figure(layout="constrained")
             draw_forecast(figure, forecast, past)
         return figure
 

@@ -1,6 +1,7 @@
 """Watching a run: the progress bar, and TensorBoard. Only these see a twin's truth."""
 
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -9,6 +10,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from surrogate.evaluation.scores.skill import ReferenceForecasts
 from surrogate.jobs.observer import Interval, Observer
+from surrogate.jobs.terminal import in_notebook
 from surrogate.learning.fitting import Fitter
 
 SHOWN = {
@@ -22,6 +24,35 @@ COLOURS = np.array([(5, 48, 97), (67, 147, 195), (247, 247, 247), (214, 96, 77),
 """Evenly from -1 to 1."""
 
 
+class Display(Protocol):
+    """Where progress is shown."""
+
+    def update(self, done: int, total: int | None, text: str) -> None: ...
+
+    def stop(self) -> None: ...
+
+
+class TerminalProgress:
+    """A bar, or a line for each update where the output is no terminal."""
+
+    def __init__(self, console: Console, done: int, total: int | None) -> None:
+        columns = TextColumn("Learning"), BarColumn(16), MofNCompleteColumn(), TimeElapsedColumn()
+        self.bar = Progress(
+            *columns, TextColumn("{task.description}"), console=console, disable=not console.is_terminal
+        )
+        self.console, self.task = console, self.bar.add_task("", total=total, completed=done)
+        self.bar.start()
+
+    def update(self, done: int, total: int | None, text: str) -> None:
+        self.bar.update(self.task, completed=done, description=text, total=total)
+        if not self.console.is_terminal:
+            self.console.print(f"Iteration {done}/{total or '?'}  {text}")
+
+    def stop(self) -> None:
+        if self.console.is_terminal:
+            self.bar.stop()
+
+
 class Monitor(Observer):
     """Shows the fit on ``console``, and logs it for TensorBoard if there is a folder for ``events``."""
 
@@ -31,10 +62,7 @@ class Monitor(Observer):
             from torch.utils.tensorboard import SummaryWriter
 
             self.writer = SummaryWriter(str(events), flush_secs=2)
-        columns = TextColumn("Learning"), BarColumn(16), MofNCompleteColumn(), TimeElapsedColumn()
-        self.bar = Progress(
-            *columns, TextColumn("{task.description}"), console=console, disable=not console.is_terminal
-        )
+        self.display: Display | None = None
         self.reference, model, system = None, fitter.problem.model, fitter.problem.model.system
         if fitter.problem.data.truth is not None and system and system.resolved == model.state_layout.size:
             generator = torch.Generator(device="cpu").manual_seed(fitter.settings.seed + 2**31)
@@ -43,8 +71,12 @@ class Monitor(Observer):
         self.figures_due, self.images_due = Interval(), Interval(4)
 
     def started(self, fitter: Fitter) -> None:
-        self.task = self.bar.add_task("", total=fitter.iterations, completed=fitter.progress.iteration)
-        self.bar.start()
+        if in_notebook() and not self.console.quiet:
+            from surrogate.evaluation.report.notebook import NotebookProgress
+
+            self.display = NotebookProgress()
+        else:
+            self.display = TerminalProgress(self.console, fitter.progress.iteration, fitter.iterations)
 
     def advanced(self, fitter: Fitter) -> None:
         if not (fitter.finished or self.figures_due.elapsed()):
@@ -54,15 +86,13 @@ class Monitor(Observer):
         text = fitter.status or "  ".join(
             form.format(figures[name]) for name, form in SHOWN.items() if name in figures
         )
-        total = iteration if fitter.finished else fitter.iterations
-        self.bar.update(self.task, completed=iteration, description=text, total=total)
-        if not self.console.is_terminal:
-            self.console.print(f"Iteration {iteration}/{fitter.iterations or '?'}  {text}")
+        assert self.display is not None
+        self.display.update(iteration, iteration if fitter.finished else fitter.iterations, text)
         self.figures_due.restart()
 
     def close(self) -> None:
-        if self.console.is_terminal:
-            self.bar.stop()
+        if self.display is not None:
+            self.display.stop()
         if self.writer is not None:
             self.writer.close()
 
