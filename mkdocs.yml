@@ -15,6 +15,16 @@ nav:
   - Getting started:
       - index.md
       - tutorial.md
+  - Gallery:
+      - gallery/index.md
+      - gallery/chaotic_equations.md
+      - gallery/pendulum_from_its_angle.md
+      - gallery/driven_system.md
+      - gallery/gaps_in_a_map.md
+      - gallery/partial_differential_equation.md
+      - gallery/seasonal_forecast.md
+      - gallery/calibration.md
+      - gallery/online_estimation.md
   - How-to:
       - data.md
       - search.md
