@@ -174,4 +174,4 @@ def test_exponents_without_a_reference_are_shown_only_for_clear_chaos(tmp_path, 
     results = make_run(tmp_path, random_walk(20), **WALK).evaluate(steps=1)
     results["lyapunov"]["surrogate"] |= {"exponents": [largest], "errors": [0.01], "resolution": 0.24}
     html = page.Report(reports[0][0], Assessment(), results, [], "", "").html
-    assert ("Lyapunov" in html) == shown == ("0.900 ± 0.010" in html)
+    assert ("Lyapunov" in html) == shown == ("0.900\u00a0±\u00a00.010" in html)

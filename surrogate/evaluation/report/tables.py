@@ -72,7 +72,7 @@ def lyapunov(spectra: Results) -> Table:
 
 def _leading(spectrum: Results) -> list[str]:
     values = spectrum["exponents"][:LISTED_EXPONENTS]
-    errors = [f" ± {number(error, 2)}" for error in spectrum["errors"] or []] or [""] * len(values)
+    errors = [f"\u00a0±\u00a0{number(error, 2)}" for error in spectrum["errors"] or []] or [""] * len(values)
     return [number(value) + error for value, error in zip(values, errors, strict=False)]
 
 
