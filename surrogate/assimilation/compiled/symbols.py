@@ -189,8 +189,8 @@ def _lay_out(
     keys = 2 * owners + ~alike[right]
     order = np.argsort(keys, kind="stable")
     firsts = np.searchsorted(keys[order], np.arange(4 * nodes + 1))
-    first_edge, first_product, left, right, ends = (
+    first_edge, first_product, lefts, rights, ends = (
         part.astype(np.uint32) for part in (firsts[::2], firsts[1::2], left[order], right[order], outputs)
     )
     kinds, coefficient = functions.astype(np.uint8), coefficient[order]
-    return Graph(arguments, leaves, kinds, first_edge, first_product, coefficient, left, right, ends)
+    return Graph(arguments, leaves, kinds, first_edge, first_product, coefficient, lefts, rights, ends)

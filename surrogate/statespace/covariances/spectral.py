@@ -56,7 +56,8 @@ class Spectral(Covariance):
         levels = (self.log_variance.detach().exp() * factor).double().cpu().repeat_interleave(grid.sites)
         nearest = (np.arange(new) * old // new for old, new in zip(self.grid.shape, grid.shape, strict=True))
         moved = Spectral(levels, grid)
-        moved.assign(self.spectrum.cpu().numpy()[:, *np.ix_(*nearest)], levels.numpy())
+        fields = np.arange(len(self.spectrum))
+        moved.assign(self.spectrum.cpu().numpy()[np.ix_(fields, *nearest)], levels.numpy())
         return moved
 
     def variances(self) -> Tensor:
