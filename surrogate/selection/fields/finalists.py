@@ -60,7 +60,7 @@ def linear_finalist(settings: Settings, screen: Screen, trials: dict[str, Trial]
 
     def posed(stop: int, names: list[str]) -> tuple[Problem, dict[str, Array]]:
         found = {name: screen.law(trials[name], stop) for name in names}
-        shapes = {"plain": {}} | {name: law.shape for name, (law, _) in found.items()}
+        shapes: dict[str, Any] = {"plain": {}} | {name: law.shape for name, (law, _) in found.items()}
         problem = _posed(
             settings, sample, Part(name="modes", modes=best.shape.modes, radius=best.shape.radius, law=shapes)
         )
