@@ -150,7 +150,7 @@ class Estimator:
 
     def _blown_up(self, found: FilterPass) -> float:
         """The share of free runs, from states all along the record and with its inputs, that leave all bounds."""
-        states, forcing = found.smoothed[0], found.likelihood.rows.forcing
+        states, forcing = found.smoothed_mean, found.likelihood.rows.forcing
         moving = np.flatnonzero(forcing[:, -1] > 0)
         firsts = np.linspace(0.02 * len(moving), 0.95 * len(moving), LANES).astype(int)
         order = firsts + np.arange(np.clip(len(moving), MIN_RUN, MAX_RUN))[:, None]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from surrogate.assimilation.compiled.lanes import Array
 from surrogate.dynamics.library.terms import Term
-from surrogate.learning.compiled.newton import solve
+from surrogate.learning.newton.corrections import solve
 from surrogate.selection.candidates import Candidate
 from surrogate.selection.estimator import Estimator
 from surrogate.selection.proposals import LocalModel

@@ -4,10 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from surrogate.assimilation.compiled import lanes
 from surrogate.assimilation.compiled.cache import kernel, subroutine
-from surrogate.assimilation.compiled.graph import Graph, Workspace, backward, block_of, sum_edges
+from surrogate.assimilation.compiled.graph import Graph, Workspace, backward, block_of, gather_gradient
 from surrogate.assimilation.compiled.kalman import (
     MAX_CORRELATION,
     WIDTH,
@@ -24,7 +25,6 @@ from surrogate.assimilation.compiled.lanes import Array
 from surrogate.assimilation.compiled.matrices import PLAIN, clear, combine, inner, multiply, transpose
 from surrogate.assimilation.compiled.vectors import (
     entry,
-    fold,
     load,
     load_wide,
     store,
@@ -46,7 +46,7 @@ class Adjoints(NamedTuple):
     """(state, state), padded."""
     obs_variances: Array
     weights: Array
-    """(weight, WIDTH), to be summed along the rows."""
+    """As ``gather_gradient`` sums them."""
 
 
 @subroutine
@@ -130,7 +130,7 @@ def differentiate_rows(
         members[0],
         members[1],
     )
-    size, pairs, first_weight = len(covariance), ensemble.pairs, len(graph.function) + 1 + graph.arguments
+    size, pairs = len(covariance), ensemble.pairs
     for k in range(len(rows.values) - 1, -1, -1):
         _undo_analysis(rows, operator, tape, found, k, mean, covariance, column)
         if tape.fresh[k]:
@@ -176,9 +176,6 @@ def differentiate_rows(
                 store(own.adjoints, graph.outputs[i], WIDTH, even_part - odd_part)
             backward(graph, own, graph.leaves, np.int64(graph.outputs[0]))
             backward(graph, own, np.int64(1), 1 + size)
-            for p in range(len(found.weights)):
-                adjoint = fold(sum_edges(graph, own, np.uint32(first_weight + p)))
-                store(found.weights, p, 0, load(found.weights, p, 0) + adjoint)
             for i in range(size):
                 store(mean, 0, i, entry(mean, 0, i) + total(lanes.load(own.adjoints, 1 + i)))
                 direct = of_overlap * load(ensemble.odd, i, j) + 2 * of_before * widening * load(
@@ -186,6 +183,7 @@ def differentiate_rows(
                 )
                 moved = load(own.adjoints, 1 + i, 0) - load(own.adjoints, 1 + i, WIDTH)
                 store(of_odds, i, j, widening * (moved + 2 * direct))
+        gather_gradient(graph, work, found.weights)
         transpose(of_odds, ensemble.transposed, size, pairs)
         multiply(ensemble.points, ensemble.transposed[:pairs], covariance, PLAIN)
         _undo_cholesky(tape.root[k - 1], covariance)
@@ -200,8 +198,21 @@ class Sources(NamedTuple):
     """(forced, row, parameter): the Jacobian of the step, for the rows at hand."""
     model_error: Array
     """(state · state, parameter)."""
+    varied: Array
+    """(state, state): above zero where an entry of Q depends on any."""
     obs_variances: Array
     """(observed, parameter)."""
+
+
+@subroutine
+def _list_entries(matrix: Array, least: float, places: NDArray[np.int64]) -> None:
+    """For each row, how many entries exceed ``least`` in size, and then their columns."""
+    for i in range(len(matrix)):
+        count = 0
+        for a in range(matrix.shape[1]):
+            store(places, i, 1 + count, a)
+            count += abs(entry(matrix, i, a)) > least
+        store(places, i, 0, count)
 
 
 @kernel
@@ -214,7 +225,7 @@ def respond_rows(
     start: int,
     stop: int,
     carried: Array,
-    places: Array,
+    lists: NDArray[np.int64],
     scratch: Array,
     design: Array,
 ) -> int:
@@ -222,19 +233,16 @@ def respond_rows(
 
     Args:
         carried: The (state, parameter) response of the analysis, from one call to the next.
-        places: (state, state + 1) integer scratch.
+        lists: (2, state, state + 1) scratch.
         scratch: (state, one wide vector).
         design: (value, parameter). Returns how many of its rows were filled.
     """
     size, step, filled = len(carried), wide_width(carried), 0
+    places, varied = lists[0], lists[1]
+    _list_entries(sources.varied, 0.0, varied)
     for k in range(start, stop):
         tangent, gains, first = tape.tangent[k], tape.gain[k], filled
-        for i in range(size):  # The entries that are more than rounding error, after their count.
-            count = 0
-            for a in range(size):
-                store(places, i, 1 + count, a)
-                count += abs(entry(tangent, i, a)) > 1e-11
-            store(places, i, 0, count)
+        _list_entries(tangent, 1e-11, places)  # The others are rounding error.
         for p in range(0, carried.shape[1], step):
             of_errors, filled = p + step > sources.weights, first
             for i in range(size):
@@ -244,7 +252,8 @@ def respond_rows(
                 for n in range(entry(places, i, 0)):
                     a = entry(places, i, 1 + n)
                     response = response + entry(tangent, i, a) * load_wide(carried, a, p)
-                for a in range(size if of_errors else 0):
+                for n in range(entry(varied, i, 0) if of_errors else 0):
+                    a = entry(varied, i, 1 + n)
                     forcing = rows.forcing[k, -1] * entry(found.forecast, k, a)
                     response = response + forcing * load_wide(sources.model_error, i * size + a, p)
                 store(scratch, i, 0, response)

@@ -1,10 +1,14 @@
 """The E-step on the compiled path, and which models can take that path."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
+from surrogate.assimilation.compiled.lanes import Array
 from surrogate.assimilation.compiled.likelihood import FilterPass, Likelihood, parameters_of
 from surrogate.assimilation.compiled.symbols import UntraceableError
 from surrogate.assimilation.estep import EStep, Posterior
@@ -54,7 +58,10 @@ class CompiledEStep(EStep):
         spreads: bool = False,
     ) -> Posterior:
         assert not (members or visit), "Those are for the learners of the torch path."
-        return posterior_of(self.likelihood(model)(parameters_of(model)))
+        found = self.likelihood(model)(parameters_of(model))
+        parts = *found.smoothed, found.tape.mean, found.tape.log_likelihood
+        mean, variance, filter_mean, log_likelihoods = map(_finite, parts)
+        return Posterior(mean, variance, filter_mean, log_likelihoods, found.likelihood.observations)
 
     def run_seamless(
         self, model: StateSpaceModel, generator: torch.Generator, tolerance: float = 0
@@ -62,11 +69,24 @@ class CompiledEStep(EStep):
         return self.run(model, generator)
 
 
+class _LazyPosterior(Posterior):
+    def __init__(self, found: FilterPass) -> None:
+        parts = map(_finite, (found.smoothed_mean, found.tape.mean, found.tape.log_likelihood))
+        self.mean, self.filter_mean, self.log_likelihoods = parts
+        self.observations, self.initial_covariances, self.parameters = found.likelihood.observations, [], {}
+        self._found = found
+
+    @cached_property
+    def variance(self) -> Tensor:  # type: ignore[override]
+        return _finite(self._found.smoothed[1])
+
+
 def posterior_of(found: FilterPass) -> Posterior:
-    arrays = [
-        torch.from_numpy(part) for part in (*found.smoothed, found.tape.mean, found.tape.log_likelihood)
-    ]
-    if not all(array.isfinite().all() for array in arrays):
+    """One that keeps the pass, and smooths the variance only when that is asked for."""
+    return _LazyPosterior(found)
+
+
+def _finite(values: Array) -> Tensor:
+    if not np.isfinite(values).all():
         raise DivergenceError("The smoothed state is no longer finite.")
-    mean, variance, filter_mean, log_likelihoods = arrays
-    return Posterior(mean, variance, filter_mean, log_likelihoods, found.likelihood.observations)
+    return torch.from_numpy(values)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.assimilation.compiled import lanes
+from surrogate.assimilation.compiled import lanes, vectors
 from surrogate.assimilation.compiled.cache import inlined, kernel, subroutine
 from surrogate.assimilation.compiled.lanes import LANES, Array, fill, lane_array, load, store
 from surrogate.assimilation.compiled.matrices import transpose
@@ -71,9 +71,16 @@ def block_of(graph: Graph, work: Workspace, block: int) -> Workspace:
 
 
 @inlined
-def sum_edges(graph: Graph, work: Workspace, node: np.uint32) -> Any:
+def _sum_edges(graph: Graph, work: Workspace, node: np.uint32) -> Any:
     values, left, factors, x = work.values, graph.left, work.factors, fill(0.0)
     edge, middle, stop = graph.first_edge[node], work.first_product[node], graph.first_edge[node + _NEXT]
+    if middle > edge + _LONG:  # Two sums, so that no addition waits for the one before.
+        other = fill(0.0)
+        while edge + _NEXT < middle:
+            second = np.uint32(edge + _NEXT)
+            x = x + factors[edge] * load(values, left[edge])
+            other, edge = other + factors[second] * load(values, left[second]), np.uint32(second + _NEXT)
+        x = x + other
     while edge < middle:
         x, edge = x + factors[edge] * load(values, left[edge]), np.uint32(edge + _NEXT)
     while edge < stop:
@@ -84,6 +91,7 @@ def sum_edges(graph: Graph, work: Workspace, node: np.uint32) -> Any:
 
 _NEXT = np.uint32(1)
 """Unsigned indices need no test for a negative one."""
+_LONG = np.uint32(5)
 
 
 @inlined
@@ -116,7 +124,7 @@ def forward(graph: Graph, work: Workspace) -> None:
     """Fill in the values and slopes of all nodes, from the values of the leaves."""
     nodes = len(graph.function)
     for node in range(np.uint32(graph.leaves), np.uint32(nodes)):
-        x = sum_edges(graph, work, node)
+        x = _sum_edges(graph, work, node)
         if graph.function[node] != IDENTITY:
             x, slope = _activate(graph.function[node], x)
             store(work.adjoints, nodes + node, slope)
@@ -128,7 +136,7 @@ def backward(graph: Graph, work: Workspace, first: int, stop: int) -> None:
     """After ``forward``: the adjoints of the nodes from ``first`` to before ``stop``, from those of later ones."""
     nodes = len(graph.function)
     for node in range(stop - 1, first - 1, -1):
-        adjoint = sum_edges(graph, work, np.uint32(nodes + node))
+        adjoint = _sum_edges(graph, work, np.uint32(nodes + node))
         if graph.function[np.uint32(node)] != IDENTITY:
             adjoint = adjoint * load(work.adjoints, nodes + node)
         store(work.adjoints, node, adjoint)
@@ -140,6 +148,32 @@ def differentiate(graph: Graph, work: Workspace, output: int) -> None:
     for i in range(len(graph.outputs)):
         store(work.adjoints, graph.outputs[i], fill(i == output))
     backward(graph, work, np.int64(1), np.int64(graph.outputs[0]))
+
+
+def weight_edges(graph: Graph) -> NDArray[np.uint32]:
+    """(weight + 1,): ``first_edge`` for the adjoints of the weights."""
+    return graph.first_edge[len(graph.function) :][1 + graph.arguments : graph.leaves + 1]
+
+
+@subroutine
+def gather_gradient(graph: Graph, work: Workspace, sums: Array) -> None:
+    """After ``backward`` in all blocks: add the products of the weights' edges to (edge, LANES / 2) ``sums``."""
+    first, stride = graph.first_edge[len(graph.function) + 1 + graph.arguments], 3 * len(graph.function)
+    left, right, values = graph.left[first:], graph.right[first:], work.values
+    for edge in range(np.uint32(len(sums))):
+        products, offset = load(values, left[edge]) * load(values, right[edge]), stride
+        while offset < len(values):
+            products = products + load(values, offset + left[edge]) * load(values, offset + right[edge])
+            offset += stride
+        vectors.store(sums, edge, 0, vectors.load(sums, edge, 0) + vectors.fold(products))
+
+
+def gradient_of(graph: Graph, sums: Array) -> Array:
+    """(weight,), from what ``gather_gradient`` has summed."""
+    firsts = weight_edges(graph)
+    owners = np.arange(len(firsts) - 1).repeat(np.diff(firsts))
+    parts = graph.coefficient[firsts[0] : firsts[-1]] * sums.sum(-1)
+    return np.bincount(owners, parts, len(firsts) - 1).astype(np.float64)
 
 
 @kernel

@@ -279,7 +279,8 @@ def smooth_rows(
 ) -> None:
     """The Bryson-Frazier recursion, into the (time, state) ``mean`` and ``variance``.
 
-    ``operator`` is padded, and ``scratch`` is (5, state, state) zeros.
+    The variance takes nearly all the time, and is left out if it has no rows. ``operator`` is padded, and ``scratch``
+    is (5, state, state) zeros.
     """
     curvature, covariance, product, adjoint, column = (
         scratch[0],
@@ -290,26 +291,43 @@ def smooth_rows(
     )
     size = len(curvature)
     for k in range(len(mean) - 1, -1, -1):
-        transpose(tape.root[k], product, size, size)
-        multiply(product, product, covariance, TRANSPOSED)
-        multiply(adjoint, covariance, column, PLAIN)
-        multiply(covariance, curvature, product, PLAIN)
+        root, tangent = tape.root[k], tape.tangent[k]
+        _times(adjoint, root, column)
         for i in range(size):
-            mean[k, i] = tape.mean[k, i] + column[0, i]
-            variance[k, i] = covariance[i, i] - inner(product[i : i + 1], covariance[i : i + 1])
+            summed = entry(tape.mean, k, i)
+            for a in range(i + 1):
+                summed += entry(root, i, a) * entry(column, 0, a)
+            store(mean, k, i, summed)
+        if len(variance):
+            transpose(root, product, size, size)
+            multiply(product, product, covariance, TRANSPOSED)
+            multiply(covariance, curvature, product, PLAIN)
+            for i in range(size):
+                variance[k, i] = covariance[i, i] - inner(product[i : i + 1], covariance[i : i + 1])
         for j in range(len(operator) - 1, -1, -1):
             if not math.isnan(rows.values[k, j]):
                 row, precision = operator[j : j + 1], 1 / tape.variance[k, j]
                 along, across = apply_gain(tape, k, j, adjoint, curvature, column)
                 combine(1.0, adjoint, precision * tape.innovation[k, j] - along, row, adjoint)
-                combine(-1.0, column, (precision + across) / 2, row, column)
-                add_symmetric(row, column, curvature)
-        transpose(tape.tangent[k], product, size, size)
-        transpose(product, covariance, size, size)  # A padded copy.
-        multiply(adjoint, covariance, column, PLAIN)
+                if len(variance):
+                    combine(-1.0, column, (precision + across) / 2, row, column)
+                    add_symmetric(row, column, curvature)
+        _times(adjoint, tangent, column)
         combine(1.0, column, 0.0, column, adjoint)
-        multiply(curvature, covariance, product, PLAIN)
-        multiply(covariance, product, curvature, TRANSPOSED)
-        # No reading damps the asymmetry that rounding leaves, and chaos would magnify it.
-        transpose(curvature, product, size, size)
-        combine(0.5, curvature, 0.5, product, curvature)
+        if len(variance):
+            multiply(tangent, curvature, product, TRANSPOSED)
+            transpose(product, covariance, size, size)
+            multiply(tangent, covariance, curvature, TRANSPOSED)
+            # No reading damps the asymmetry that rounding leaves, and chaos would magnify it.
+            transpose(curvature, product, size, size)
+            combine(0.5, curvature, 0.5, product, curvature)
+
+
+@subroutine
+def _times(row: Array, matrix: Array, result: Array) -> None:
+    """result = row @ matrix, for a bare matrix."""
+    for i in range(len(matrix)):
+        summed = 0.0
+        for a in range(len(matrix)):
+            summed += entry(row, 0, a) * entry(matrix, a, i)
+        store(result, 0, i, summed)

@@ -5,15 +5,24 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import TypeVar
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike, NDArray
 from torch import Tensor, nn
 
 from surrogate.assimilation.compiled.derivatives import Adjoints, Sources, differentiate_rows, respond_rows
-from surrogate.assimilation.compiled.graph import Graph, evaluate, evaluate_into, iterate, workspace
+from surrogate.assimilation.compiled.graph import (
+    Graph,
+    evaluate,
+    evaluate_into,
+    gradient_of,
+    iterate,
+    weight_edges,
+    workspace,
+)
 from surrogate.assimilation.compiled.kalman import (
     WIDTH,
     Ensemble,
@@ -65,13 +74,37 @@ def trace_step(dynamics: Dynamics, size: int, inputs: int) -> Graph:
     return trace(step, size + 2 * inputs + 1, learned(dynamics), check=not dynamics.is_searched)
 
 
-def weight_jacobian(dynamics: Dynamics, x: Tensor, inputs: Tensor | None, gap: Tensor) -> Tensor:
-    """∂F/∂w at (row, 1, state), as (row, weight, forced)."""
-    size, ends = x.shape[-1], x[..., :0] if inputs is None else inputs
-    graph = _traced(dynamics, lambda module: trace_step(module, size, ends.shape[-1] // 2))
-    weights = np.concatenate([_array(part).ravel() for part in learned(dynamics)])
-    points = _array(torch.cat([x, ends, gap], -1)[:, 0])
-    return torch.from_numpy(evaluate(graph, weights, points, dynamics.forced or size)[1]).mT
+@dataclass(frozen=True, eq=False)
+class TracedForecasts:
+    """The first ``forced`` outputs of a step at (row, argument) ``points``, as a function of the weights."""
+
+    step: Graph
+    points: Array
+    forced: int
+
+    @classmethod
+    def of(cls, dynamics: Dynamics, x: Tensor, inputs: Tensor | None, gap: Tensor) -> "TracedForecasts":
+        """From (row, 1, ...) states, inputs and gaps."""
+        size, ends = x.shape[-1], x[..., :0] if inputs is None else inputs
+        step = _traced(dynamics, lambda module: trace_step(module, size, ends.shape[-1] // 2))
+        return cls(step, _array(torch.cat([x, ends, gap], -1)[:, 0]), dynamics.forced or size)
+
+    def values(self, weights: Array) -> Array:
+        """(forced, row)."""
+        return evaluate(self.step, weights, self.points)[0].T[: self.forced]
+
+    def slopes(self, weights: Array, dtype: DTypeLike = np.float64) -> NDArray[Any]:
+        """(forced, row, weight)."""
+        work, slopes = (
+            workspace(self.step, weights),
+            np.empty((self.forced, len(self.points), len(weights)), dtype),
+        )
+        rows = max(1, DESIGN_VALUES // (self.forced * len(weights) * 2 * LANES)) * LANES
+        block = np.empty((self.forced, rows, len(weights)))
+        for first in range(0, len(self.points), rows):
+            count = len(evaluate_into(self.step, work, self.points[first : first + rows], block))
+            slopes[:, first : first + rows] = block[:, :count]
+        return slopes
 
 
 def trace_covariance(error: Covariance) -> Graph:
@@ -191,10 +224,9 @@ class FilterPass:
             likelihood.operator, q.reshape(size, size), r, *likelihood.initial, *likelihood.law_arrays
         )
         self._q_slopes, self._r_slopes = q_slopes, r_slopes
-        shapes = (size,), (size, size), (size, size), (observed, size), (observed,), (observed,), (), ()
-        self.tape = Tape(
-            *(np.zeros((count, *shape)) for shape in (*shapes, (likelihood.rows.details.shape[1], 4)))
-        )
+        shapes = (observed, size), (observed,), (observed,), (), (), (likelihood.rows.details.shape[1], 4)
+        filled = (np.empty((count, *shape)) for shape in ((size,), (size, size), (size, size)))
+        self.tape = Tape(*filled, *(np.zeros((count, *shape)) for shape in shapes))
         work, self._ensemble = workspace(likelihood.step, self.weights), likelihood.ensemble()
         scratch = padded(5, size, size)
         filter_rows(likelihood.step, work, likelihood.rows, self.model, self._ensemble, self.tape, scratch)
@@ -209,8 +241,16 @@ class FilterPass:
     @cached_property
     def smoothed(self) -> tuple[Array, Array]:
         """The (time, state) mean and variance, given all rows."""
-        mean, variance = np.empty((2, *self.tape.mean.shape))
+        return self._smooth(len(self.tape.mean))
+
+    @cached_property
+    def smoothed_mean(self) -> Array:
+        """That alone, which is far quicker."""
+        return self._smooth(0)[0]
+
+    def _smooth(self, variances: int) -> tuple[Array, Array]:
         own = self.likelihood
+        mean, variance = np.empty(self.tape.mean.shape), np.empty((variances, own.size))
         smooth_rows(
             own.rows, padded_copy(own.operator), self.tape, mean, variance, padded(5, own.size, own.size)
         )
@@ -221,7 +261,10 @@ class FilterPass:
         own, tape, ensemble, size = self.likelihood, self.tape, self._ensemble, self.likelihood.size
         of_rows = np.zeros(tape.mean.shape), np.zeros(tape.innovation.shape)
         found = Adjoints(
-            *of_rows, padded(size, size), np.zeros(len(own.operator)), padded(own.weights, WIDTH)
+            *of_rows,
+            padded(size, size),
+            np.zeros(len(own.operator)),
+            padded(int(np.ptp(weight_edges(own.step))), WIDTH),
         )
         work = workspace(own.step, self.weights, math.ceil(ensemble.pairs / WIDTH))
         scratch = padded(2, size, ensemble.pairs), padded(3, size, size)
@@ -235,7 +278,11 @@ class FilterPass:
         """The exact gradient of the log-likelihood."""
         found, of_q = self._adjoints, self._adjoints.model_error[:, : self.likelihood.size].ravel()
         return np.concatenate(
-            [found.weights.sum(-1), of_q @ self._q_slopes, found.obs_variances @ self._r_slopes]
+            [
+                gradient_of(self.likelihood.step, found.weights),
+                of_q @ self._q_slopes,
+                found.obs_variances @ self._r_slopes,
+            ]
         )
 
     def model_scatter(self) -> tuple[Array, int]:
@@ -244,7 +291,10 @@ class FilterPass:
         return count * q + 2 * q @ self._adjoints.model_error[:, : len(q)] @ q, count
 
     def information(
-        self, values: float = math.inf, wider: tuple[Graph, Array] | None = None, spread: bool = False
+        self,
+        values: float = math.inf,
+        wider: tuple[Graph, Array] | None = None,
+        spread: bool = False,
     ) -> tuple[Array, Array]:
         """The information matrix, and the score with the gains held, from about so many observed ``values``.
 
@@ -275,18 +325,22 @@ class FilterPass:
         block = min(
             max(1, max(DESIGN_VALUES // max(count, 1), 2 * count) // (observed * LANES)) * LANES, length
         )
-        sources = Sources(
-            len(weights), wide(own.forced, block, count), wide(own.size**2, count), wide(observed, count)
+        varied = np.abs(self._q_slopes).sum(-1).reshape(own.size, own.size)
+        of_weights, of_q, of_r = (
+            wide(own.forced, block, count),
+            wide(own.size**2, count),
+            wide(observed, count),
         )
-        sources.model_error[:, len(weights) : errors] = self._q_slopes
-        sources.obs_variances[:, errors:count] = self._r_slopes
+        sources = Sources(len(weights), of_weights, of_q, varied, of_r)
+        of_q[:, len(weights) : errors] = self._q_slopes
+        of_r[:, errors:count] = self._r_slopes
         work, design, random = (
             workspace(graph, weights),
             wide(block * observed, count),
             np.random.default_rng(0),
         )
         given = own.rows, own.operator, tape, self._adjoints, sources
-        scratch = np.empty((own.size, own.size + 1), np.int64), wide(own.size, 1)
+        scratch = np.empty((2, own.size, own.size + 1), np.int64), wide(own.size, 1)
         for settle, first, last in _sample(length, share):
             carried = wide(own.size, count)
             for start, stop in pairwise([*range(settle, first, block), *range(first, last, block), last]):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.compiled.estep import CompiledEStep, posterior_of
-from surrogate.assimilation.compiled.likelihood import FilterPass, parameters_of, weight_jacobian
+from surrogate.assimilation.compiled.likelihood import FilterPass, TracedForecasts, parameters_of
 from surrogate.assimilation.estep import Posterior
 from surrogate.errors import DivergenceError
 from surrogate.learning.compiled.newton import Newton, Prior
@@ -86,8 +86,10 @@ class CompiledEM(EM):
     def regress(model: StateSpaceModel, transitions: Transitions, prior: WeightPrior, steps: int) -> None:  # type: ignore[override]
         """With compiled derivatives, and most steps on a part."""
         part = replace(transitions, record=transitions.record.head(REGRESSION_ROWS))
-        for rows, count in ((part, steps - steps // 4), (transitions, steps // 4 + 1)):
-            regress(model, rows, prior, count, weight_jacobian)
+        if len(part.record) < len(transitions.record):
+            regress(model, part, prior, steps - steps // 4, TracedForecasts.of, PART_TOLERANCE)
+            steps = steps // 4 + 1
+        regress(model, transitions, prior, steps, TracedForecasts.of)
 
     def restart(self) -> None:
         self.progress.compiled, self._latest = CompiledState(), None

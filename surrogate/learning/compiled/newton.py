@@ -6,14 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.linalg import lapack
 
-from surrogate.assimilation.compiled.graph import evaluate
 from surrogate.assimilation.compiled.lanes import Array
-from surrogate.assimilation.compiled.likelihood import FilterPass, Likelihood
+from surrogate.assimilation.compiled.likelihood import FilterPass, Likelihood, TracedForecasts
 from surrogate.errors import DivergenceError
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.ascent import CompiledState
+from surrogate.learning.newton.corrections import Factor, geodesic_correction, secant_update, solve
 from surrogate.learning.prior import evidence_precision
 from surrogate.statespace.covariances.base import Covariance
 
@@ -32,6 +31,7 @@ SMALL_GAINS = 3
 """So many steps in a row that gain less than the tolerance end the climb, whatever they predict."""
 LARGE_GAIN = 0.03
 """For each observed value."""
+GEODESIC_ACCURACY, POWELL_SHARE = 0.003, 0.2
 VALUES_PER_PARAMETER, MIN_VALUES = 30, 2500
 """The observed values from which the information is summed. It only steers, since the score is exact."""
 
@@ -54,10 +54,10 @@ class Prior:
         """Update the precisions of the groups, at the mode that the ``score`` and the ``information`` predict."""
         before = self.precision.copy()
         for _ in range(2 if self.groups else 0):
-            covariance = solve(information + np.diag(self.precision), np.eye(len(weights)), 1e-12)
-            mode = weights + covariance @ (score - self.slope(weights))
+            factor = Factor(information + np.diag(self.precision), 1e-12)
+            mode, variances = weights + factor.solve(score - self.slope(weights)), factor.variances()
             for group in self.groups:
-                moments = mode[group], covariance.diagonal()[group]
+                moments = mode[group], variances[group]
                 self.precision[group] = evidence_precision(
                     self.precision[group[0]], *moments, before[group[0]]
                 )
@@ -70,7 +70,7 @@ class Newton:
         of_q: (parameter,) marks the log-variances of Q, as ``of_r`` does those of R.
         tolerance: The gain in log-posterior that counts as none.
         fixed: Marks parameters to leave alone.
-        curved: Whether the weights multiply each other, as in a network.
+        curved: Whether the weights multiply each other, as in a network. None of them is then fixed.
         state: Of earlier steps. It is changed in place.
     """
 
@@ -183,7 +183,9 @@ class Newton:
         )
         near = not far and np.isfinite(there.score).all()
         state.information = (
-            torch.from_numpy(_secant(information, change, here.score - there.score)) if near else None
+            torch.from_numpy(secant_update(information, change, here.score - there.score, POWELL_SHARE))
+            if near
+            else None
         )
 
     def information(self, values: float | None = None, spread: bool = False) -> Array:
@@ -232,58 +234,16 @@ class Newton:
         return bool((self.log_variances & self.free & (slope > 1e-6) & wanted).any())
 
     def _straightened(self, step: Array, information: Array) -> Array:
-        """Bend a step of the weights so that it changes F as its linearization says (geodesic acceleration)."""
+        """With the geodesic correction of its weights, on a sample of the filter's states."""
         own, here, count = self.likelihood, self.current, self.likelihood.weights
         if not self.curved:
             return step
         rows = np.linspace(1, len(here.tape.mean) - 1, max(32, 5 * count // own.forced)).astype(int)
-        points = np.hstack([here.tape.mean[rows - 1], own.rows.forcing[rows]])
-
-        def forecast(change: Array) -> tuple[Array, Array]:
-            values, slopes = evaluate(own.step, here.weights + change, points, own.forced)
-            return values[:, : own.forced].ravel(), slopes.reshape(-1, count) * self.free[:count]
-
-        (start, slopes), bent = forecast(np.zeros(count)), step[:count]
-        aim = start + slopes @ bent
-        reached, slopes = forecast(bent)
-        for _ in range(3):
-            if not (miss := np.linalg.norm(aim - reached)) > 0.003 * np.linalg.norm(aim - start):
-                break
-            normal = slopes.T @ slopes
-            unit = np.median(
-                normal.diagonal() / (information.diagonal()[:count] + 1e-300)
-            )  # Of the prior here.
-            normal += np.diag(unit * self.prior.precision)
-            trial = bent + solve(normal, (aim - reached) @ slopes, max(self.state.damping, 1e-7))
-            reached, slopes = forecast(trial)
-            if not np.linalg.norm(aim - reached) < miss:
-                break
-            bent = trial
+        forecasts = TracedForecasts(
+            own.step, np.hstack([here.tape.mean[rows - 1], own.rows.forcing[rows]]), own.forced
+        )
+        told, damping = information.diagonal()[:count], max(self.state.damping, 1e-7)
+        bent = geodesic_correction(
+            step[:count], here.weights, forecasts, told, self.prior.precision, damping, GEODESIC_ACCURACY
+        )
         return np.concatenate([bent, step[count:]])
-
-
-def solve(curvature: Array, right: Array, damping: float = 0.0) -> Array:
-    """(curvature + damping · its diagonal)⁻¹ right, with more damping if rounding has left it indefinite."""
-    scale = 1 / np.sqrt(np.abs(curvature.diagonal()) + 1e-12)
-    matrix, factor = (
-        np.nan_to_num(curvature * scale * scale[:, None]),
-        scale if right.ndim == 1 else scale[:, None],
-    )
-    while len(scale):
-        np.fill_diagonal(matrix, 1 + damping)
-        root, failed = lapack.dpotrf(matrix)
-        if not failed:
-            return factor * lapack.dpotrs(root, factor * right)[0]
-        damping = max(10 * damping, 1e-14)
-    return right
-
-
-def _secant(information: Array, step: Array, change: Array) -> Array:
-    """One BFGS update with Powell's damping: the curvature met along the last step corrects the expected one."""
-    expected = information @ step
-    assumed, met = step @ expected, step @ change
-    if not assumed > 1e-12:
-        return information
-    if met < 0.2 * assumed:
-        change = expected + 0.8 * assumed / (assumed - met) * (change - expected)
-    return information - np.outer(expected, expected) / assumed + np.outer(change, change) / (step @ change)

@@ -3,7 +3,8 @@
 import numpy as np
 
 from surrogate.assimilation.compiled.lanes import Array
-from surrogate.learning.compiled.newton import Newton, solve
+from surrogate.learning.compiled.newton import Newton
+from surrogate.learning.newton.corrections import solve
 
 MAX_VALUES = 100_000
 """The information is summed over so many observed values at most."""

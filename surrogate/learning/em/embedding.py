@@ -7,17 +7,18 @@ This start is the package's own.
 import copy
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from surrogate.learning.coordinates import Coordinates, flatten
-from surrogate.learning.damping import backtrack, damped
+from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.mstep import Transitions, fit_weights
 from surrogate.learning.em.validation import FITTED_SHARE
-from surrogate.learning.newton.jacobians import weight_jacobian
+from surrogate.learning.newton.corrections import Array, Factor, Forecasts, bend
+from surrogate.learning.newton.jacobians import TorchForecasts
 from surrogate.learning.newton.quadratic import MAX_NEWTON_SIZE
 from surrogate.learning.prior import CLOSED, WEAK, WeightPrior
 from surrogate.statespace.model import StateSpaceModel
@@ -27,6 +28,9 @@ MAX_VALUES = 20_000
 MAX_JACOBIAN = 12_000_000
 MAX_DELAYS = 50
 MIN_DAMPING, MAX_DAMPING = 1e-7, 1e6
+GEODESIC_ACCURACY = 0.02
+TOLERANCE, PATIENCE = 0.05, 5
+"""A regression ends once so many steps in a row have gained, on average, less than so much for each weight."""
 
 Regression = Callable[[StateSpaceModel, Transitions, WeightPrior, int], None]
 
@@ -73,15 +77,29 @@ def regress(
     transitions: Transitions,
     prior: WeightPrior,
     steps: int,
-    jacobian: Callable[..., Tensor] = weight_jacobian,
+    forecasts_of: Callable[..., Forecasts] = TorchForecasts,
+    tolerance: float = TOLERANCE,
 ) -> None:
-    """Alternate the weights and Q. Levenberg-Marquardt, where it is affordable, gets much further than L-BFGS."""
-    count = len(Coordinates(model.dynamics))
-    values = len(transitions.record) * (model.dynamics.forced or model.size)
-    damping = 1e-2
+    """Alternate the weights and Q, until ``steps`` are made or they gain less than ``tolerance`` for each weight.
+
+    Levenberg-Marquardt, where it is affordable, gets much further than L-BFGS.
+    """
+    weights, rows, forced = Coordinates(model.dynamics), transitions.rows, model.dynamics.forced or model.size
+    affordable = (
+        len(transitions.record) * forced * len(weights) <= MAX_JACOBIAN and len(weights) <= MAX_NEWTON_SIZE
+    )
+    (x, inputs, gap), damping, gains = transitions.starts(rows), 1e-2, []
+    forecasts, targets = (
+        forecasts_of(model.dynamics, x, inputs, gap),
+        _by_variable(transitions.after[rows])[:forced],
+    )
     for step in range(steps):
-        if values * count <= MAX_JACOBIAN and count <= MAX_NEWTON_SIZE:
-            damping = _marquardt(model, transitions, prior, damping, jacobian)
+        if affordable:
+            variances = gap * model.model_error.variances().detach()[:forced].clamp(min=1e-10)
+            errors = _Errors(forecasts, targets, _by_variable(variances.rsqrt()))
+            found, gain, damping = _marquardt(errors, weights.get().numpy(), prior, damping)
+            weights.set(torch.from_numpy(found))
+            gains.append(gain)
         elif step % 25 == 0:
             fit_weights(model, transitions, prior, 100)
         if model.model_error.learned:
@@ -90,40 +108,66 @@ def regress(
             # Delays predict each other exactly, which the real state's variables do not.
             variances += 0.1 * variances.mean()
             model.model_error.maximize(scatter, len(transitions.rows))
+        if len(gains) >= PATIENCE and np.mean(gains[-PATIENCE:]) < tolerance * len(weights):
+            return
 
 
-@torch.no_grad()
+def _single(values: Array) -> NDArray[np.float32]:
+    return values.astype(np.float32)
+
+
+def _by_variable(values: Tensor) -> Array:
+    return values[:, 0].T.double().cpu().numpy()
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """Of forecasts, weighted by Q's diagonal. The arrays are (forced, row)."""
+
+    forecasts: Forecasts
+    targets: Array
+    whitening: Array
+
+    def at(self, weights: Array) -> Array:
+        return ((self.targets - self.forecasts.values(weights)) * self.whitening).ravel()
+
+    def slopes(self, weights: Array) -> NDArray[np.float32]:
+        """Of the whitened forecasts: (value, weight). Float32 is twice as fast, and enough for a start."""
+        slopes = self.forecasts.slopes(weights, np.float32)
+        slopes *= _single(self.whitening[..., None])
+        return slopes.reshape(-1, len(weights))
+
+
+@np.errstate(all="ignore")
 def _marquardt(
-    model: StateSpaceModel,
-    transitions: Transitions,
-    prior: WeightPrior,
-    damping: float,
-    jacobian: Callable[..., Tensor],
-) -> float:
-    """One step on the errors weighted by Q's diagonal. Returns the damping for the next."""
-    weights, rows = Coordinates(model.dynamics), transitions.rows
-    (x, inputs, gap), forced = transitions.starts(rows), model.dynamics.forced or model.size
-    whitening = (gap * model.model_error.variances()[:forced].clamp(min=1e-10)).rsqrt()
+    errors: _Errors, origin: Array, prior: WeightPrior, damping: float
+) -> tuple[Array, float, float]:
+    """One step with geodesic acceleration. Returns the weights, their gain, and the damping for the next."""
 
-    def errors(point: Tensor) -> Tensor:
-        weights.set(point)
-        return flatten([(transitions.after[rows] - model.dynamics(x, inputs, gap))[..., :forced] * whitening])
+    def cost(weights: Array, known: Array) -> float:
+        return float(known @ known) / 2 + prior.cost(torch.from_numpy(weights))
 
-    def cost(point: Tensor, known: Tensor | None = None) -> float:
-        return float((errors(point) if known is None else known).square().sum()) / 2 + prior.cost(point)
+    def straightened(factor: Factor) -> Array:
+        change = slopes @ _single(step := factor.solve(slope))
+        return bend(
+            step,
+            lambda bent: errors.at(origin + bent) - before + change,
+            lambda miss: factor.solve(_single(miss) @ slopes),
+            GEODESIC_ACCURACY * float(np.linalg.norm(change)),
+        )
 
-    origin = weights.get()
-    before = errors(origin)
-    slopes = (jacobian(model.dynamics, x, inputs, gap) * whitening).mT.flatten(0, 1)
-    slope = before @ slopes.double().cpu() - prior.slope(origin)
-    rough = slopes.float()  # Twice as fast, and the curvature only steers.
-    curvature = (rough.T @ rough).double().cpu() + (prior.precision + 1e-9).diag()
-    trials, scale = range(math.ceil(math.log(MAX_DAMPING / damping, 4))), curvature.diagonal()
-    steps = (torch.linalg.solve(damped(curvature, ridge=damping * 4**k * scale), slope) for k in trials)
-    if found := backtrack(cost, origin, cost(origin, before), steps):
-        return max(damping * 4 ** found[0] / 3, MIN_DAMPING)
-    weights.set(origin)
-    return 1.0
+    before, slopes = errors.at(origin), errors.slopes(origin)
+    slope, level = (
+        _single(before) @ slopes - prior.slope(torch.from_numpy(origin)).numpy(),
+        cost(origin, before),
+    )
+    curvature = slopes.T @ slopes + np.diag(prior.precision.numpy() + 1e-9)
+    while damping < MAX_DAMPING:
+        weights = origin + straightened(Factor(curvature, damping))
+        if (gain := level - cost(weights, errors.at(weights))) > 0:
+            return weights, gain, max(damping / 3, MIN_DAMPING)
+        damping *= 4
+    return origin, 0.0, 1.0
 
 
 def delay_coordinates(record: Record, sites: int, fields: int, plain: bool) -> Tensor:

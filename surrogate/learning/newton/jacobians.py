@@ -2,14 +2,18 @@
 
 import copy
 from collections.abc import Callable
-from typing import TypeVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import DTypeLike, NDArray
 from torch import Tensor, nn
 from torch.func import functional_call, jacrev, vmap
 
 from surrogate.dynamics.base import Dynamics
 from surrogate.learning.coordinates import Coordinates
+from surrogate.learning.newton.corrections import Array
 from surrogate.learning.uncertainty import slopes_of
 
 Module = TypeVar("Module", bound=nn.Module)
@@ -63,3 +67,26 @@ def weight_jacobian(dynamics: Dynamics, x: Tensor, inputs: Tensor | None, gap: T
         parts = vmap(jacrev(step), (None, 0, None if inputs is None else 0, 0))(weights, *rows)
     flat = [part.reshape(*x.shape[:-2], forced, -1) for part in parts.values()]
     return torch.cat(flat, -1).mT
+
+
+@dataclass(frozen=True)
+class TorchForecasts:
+    """``Forecasts`` from (row, 1, ...) states, inputs and gaps. The dynamics keep the weights that they last got."""
+
+    dynamics: Dynamics
+    x: Tensor
+    inputs: Tensor | None
+    gap: Tensor
+    jacobian: Callable[..., Tensor] = weight_jacobian
+
+    @torch.no_grad()
+    def values(self, weights: Array) -> Array:
+        Coordinates(self.dynamics).set(torch.from_numpy(weights))
+        moved = self.dynamics(self.x, self.inputs, 1.0 if (self.gap == 1).all() else self.gap)
+        return moved[:, 0, : self.dynamics.forced or None].T.double().cpu().numpy()
+
+    @torch.no_grad()
+    def slopes(self, weights: Array, dtype: DTypeLike = np.float64) -> NDArray[Any]:
+        Coordinates(self.dynamics).set(torch.from_numpy(weights))
+        slopes = self.jacobian(self.dynamics, self.x, self.inputs, self.gap)
+        return np.ascontiguousarray(slopes.permute(2, 0, 1).cpu().numpy(), dtype)

@@ -15,8 +15,9 @@ from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.errors import DivergenceError
 from surrogate.learning.coordinates import Coordinates
-from surrogate.learning.damping import damped
 from surrogate.learning.em import mstep
+from surrogate.learning.newton.corrections import geodesic_correction, secant_update
+from surrogate.learning.newton.jacobians import TorchForecasts
 from surrogate.learning.newton.quadratic import Quadratic, Sensitivities, jeffreys_cost, newton_unknowns
 from surrogate.learning.newton.quasi_newton import quasi_newton
 from surrogate.learning.prior import WeightPrior
@@ -28,6 +29,7 @@ GOOD_RATIO, FAIR_RATIO, POOR_RATIO = 0.75, 0.5, 0.25
 """Of a step's gain to its predicted gain."""
 OVER_RELAXATION_GROWTH, MAX_OVER_RELAXATION, SLOPE_LEFT = 1.6, 2.5, 0.15
 """The variances' steps grow by the first, up to the second, while that share of their slope outlasts a step."""
+GEODESIC_ACCURACY, POWELL_SHARE = 0.02, 0.3
 EXACT_SCORE_SIZE, EXACT_SCORE_VALUES = 16, 30_000
 """Up to so many variables and observed values, differentiating the filter itself is cheap enough for the last steps."""
 
@@ -77,7 +79,10 @@ class Refinement:
         if state.origin is not None and state.score is not None:
             step = origin - state.origin
             if state.exact_score or not found.weight_count:
-                information = _secant(information, step, state.score - score)
+                change = (state.score - score).numpy()
+                information = torch.from_numpy(
+                    secant_update(information.numpy(), step.numpy(), change, POWELL_SHARE)
+                )
             else:
                 # The likelihood levels off as a variance shrinks, so Newton's steps in its log fall short.
                 old, new = ((s * step)[found.weight_count :].sum() for s in (state.score, score))
@@ -96,7 +101,7 @@ class Refinement:
             )
         if (count := quadratic.count) and model.dynamics.differentiable:
             states, record = posterior.filter_mean, self.estep.record
-            step[:count] = _geodesic_correction(
+            step[:count] = _straightened(
                 step[:count], quadratic, state.damping, states, record, found.jacobian
             )
         quadratic.coordinates.set(quadratic.origin + step)
@@ -162,19 +167,7 @@ class Refinement:
         return score if score.isfinite().all() else fallback
 
 
-def _secant(information: Tensor, step: Tensor, change: Tensor) -> Tensor:
-    """One BFGS update with Powell's damping: the curvature met along the last step corrects the expected one."""
-    expected = information @ step
-    assumed, met = step @ expected, step @ change
-    if not assumed > 1e-12:
-        return information
-    if met < 0.3 * assumed:
-        change = expected.lerp(change, 0.7 * assumed / (assumed - met))
-    return information - expected.outer(expected) / assumed + change.outer(change) / (step @ change)
-
-
-@torch.no_grad()
-def _geodesic_correction(
+def _straightened(
     step: Tensor,
     quadratic: Quadratic,
     damping: float,
@@ -182,38 +175,21 @@ def _geodesic_correction(
     record: Record,
     jacobian: Callable[..., Tensor],
 ) -> Tensor:
-    """Bend a step of the weights so that it changes F as its linearization says (geodesic acceleration).
-
-    Products of weights curve a network's path. The correction is a few Gauss-Newton steps on a sample of
-    states, which costs far less than the E-steps that would otherwise be rejected.
-    """
-    model = quadratic.model
-    weights, origin = Coordinates(model.dynamics), quadratic.origin[: len(step)]
-    forced = model.dynamics.forced or model.size
-    count = min(len(record) - 1, max(8, math.ceil(max(10 * len(step), 2000) / forced)))
+    """The geodesic correction of a step of the weights, on a sample of the filter's ``states``."""
+    model, weights = quadratic.model, len(step)
+    count = min(
+        len(record) - 1, max(8, math.ceil(max(10 * weights, 2000) / (model.dynamics.forced or model.size)))
+    )
     rows = torch.linspace(1, len(record) - 1, count, device="cpu").long()
     x, inputs = states[rows - 1, None], record.interval_inputs(rows)
-    inputs, gap = None if inputs is None else inputs[:, None].to(x), x.new_ones(count, 1, 1)
-
-    def forecast(change: Tensor) -> Tensor:
-        weights.set(origin + change)
-        return model.dynamics(x, inputs)[..., :forced].flatten().double().cpu()
-
-    start = forecast(0 * step)
-    aim = start + (forecast(0.02 * step) - forecast(-0.02 * step)) / 0.04
-    miss = aim - forecast(step)
-    if not miss.norm() > 0.02 * (aim - start).norm():
-        return step
-    slopes = jacobian(model.dynamics, x, inputs, gap).movedim(1, 0).flatten(1).double().cpu()
-    normal, information = slopes @ slopes.T, quadratic.information.diagonal()[: len(step)]
-    # The prior and the damping, in the units of this unweighted sample.
-    unit = (normal.diagonal() / (information + 1e-300)).median()
-    ridge = unit * quadratic.prior.precision + 1e-300
-    factor, failed = torch.linalg.cholesky_ex(damped(normal, max(damping, MIN_DAMPING), ridge))
-    for _ in range(0 if failed else 3):
-        bent = step + torch.cholesky_solve((slopes @ miss)[:, None], factor)[:, 0]
-        left = aim - forecast(bent)
-        if not left.norm() < miss.norm():
-            break
-        step, miss = bent, left
-    return step
+    inputs = None if inputs is None else inputs[:, None].to(x)
+    forecasts = TorchForecasts(model.dynamics, x, inputs, x.new_ones(count, 1, 1), jacobian)
+    origin, information = (
+        part[:weights].numpy() for part in (quadratic.origin, quadratic.information.diagonal())
+    )
+    precision, damping = quadratic.prior.precision.numpy(), max(damping, MIN_DAMPING)
+    return torch.from_numpy(
+        geodesic_correction(
+            step.numpy(), origin, forecasts, information, precision, damping, GEODESIC_ACCURACY
+        )
+    )
