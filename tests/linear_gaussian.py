@@ -61,13 +61,14 @@ class Exact:
         return torch.einsum("kiki->ki", self.covariance)
 
 
-def exact_posterior(model, record):
+def exact_posterior(model, record, noise_scales=None):
     """Writes all states and observations as linear maps of the independent errors, and conditions those."""
     values, gaps = record.read(0, len(record)), record.gaps.tolist()
     (steps, p), n = values.shape, model.size
+    scales = values.new_ones(steps, n) if noise_scales is None else noise_scales
     prior = torch.block_diag(
         model.initial_error.dense(),
-        *[gap * model.model_error.dense() for gap in gaps[1:]],
+        *[gaps[k] * scales[k].outer(scales[k]) * model.model_error.dense() for k in range(1, steps)],
         *[model.obs_error.dense()] * steps,
     )
     pick = torch.eye(len(prior), dtype=torch.float64)

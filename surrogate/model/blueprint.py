@@ -75,6 +75,8 @@ class Blueprint:
     """What the search has added: delays, derivatives, seasons or trend. Further inputs are derived, not read."""
     noisy: tuple[int, int] | None = None
     """The range of the state's entries that have model error, at its start or its end. None is all."""
+    noise_seasons: Tensor | None = None
+    """As ``StateSpaceModel`` has them."""
 
     compiled: bool = False
     """Whether its filter and smoother run in compiled kernels."""

@@ -78,6 +78,7 @@ class FittedModel:
             torch.zeros_like(state),
             structured("full" if plan.initial == "full" else "diagonal", torch.ones_like(state), state, grid),
             grid,
+            plan.noise_seasons,
         )
         space.initial_mean.requires_grad_(plan.initial is not None)
         space.initial_error.requires_grad_(plan.initial in ("diagonal", "full"))

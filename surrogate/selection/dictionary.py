@@ -113,6 +113,12 @@ class Dictionary:
             for cell in cells[np.argsort(-visits, kind="stable")[:MAX_BUMPS]]
         ]
 
+    def group_of(self, term: Term) -> str | None:
+        """Terms of a kind in one equation share a prior, as do all linear couplings. A variable's decay has none."""
+        if term.is_linear:
+            return "couplings" if term.factors and term.factors[0].variable != term.equation else None
+        return f"{term.equation} {term.factors[0].kind} {len(term.factors)}"
+
     @property
     def parameter_cost(self) -> float:
         """Schwarz's: the Occam factor of one parameter."""

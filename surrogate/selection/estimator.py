@@ -16,7 +16,7 @@ from surrogate.assimilation.compiled.lanes import LANES
 from surrogate.assimilation.compiled.likelihood import FilterPass, Likelihood, trace_covariance, trace_step
 from surrogate.dynamics.base import Frame
 from surrogate.dynamics.library.flow import SumOfTerms
-from surrogate.dynamics.library.terms import Law, Term
+from surrogate.dynamics.library.terms import Law
 from surrogate.learning.compiled.newton import Newton, Prior
 from surrogate.selection.candidates import Candidate
 from surrogate.selection.dictionary import NONLINEARITY_COST, Dictionary
@@ -34,13 +34,6 @@ MAX_RELATIVE = 0.25
 FAR_OUT = 30.0
 """A free run has blown up once it is so many times further from the mean than the data go."""
 MIN_RUN, MAX_RUN = 1000, 3000
-
-
-def group_of(term: Term) -> str | None:
-    """Terms of one kind in one equation share a prior, as do all linear couplings. A variable's own decay has none."""
-    if term.is_linear:
-        return "couplings" if term.factors and term.factors[0].variable != term.equation else None
-    return f"{term.equation} {term.factors[0].kind} {len(term.factors)}"
 
 
 @dataclass(eq=False)
@@ -90,7 +83,7 @@ class Estimator:
         return min(self.errors[candidate.structure].log_variance.numel(), len(candidate.model_error))
 
     def newton(self, candidate: Candidate) -> Newton:
-        law, count, groups = candidate.law, len(candidate.weights), _groups(candidate)
+        law, count, groups = candidate.law, len(candidate.weights), _groups(candidate, self.dictionary)
         precision = np.repeat([WEAK_PRECISION, INNER_PRECISION], [len(law.terms), len(law.inner)])
         for name, members in groups.items():
             precision[members] = (candidate.precisions or {}).get(name, FIRST_PRECISION)
@@ -118,7 +111,7 @@ class Estimator:
             if state.ending or (step >= 2 and (hope < needed or self.out_of_time())):
                 ending = state.ending or ("outrun" if hope < needed else ending)
                 break
-        fitted = _with_parameters(start, newton)
+        fitted = _with_parameters(start, newton, self.dictionary)
         score = newton.log_posterior(newton.current) - self.cost(fitted) - _occam_factor(newton)
         score = score if math.isfinite(score) and not self._too_rough(fitted, newton.current) else -math.inf
         blown_up = 0.0 if ending == "outrun" else self._blown_up(newton.current)
@@ -137,6 +130,7 @@ class Estimator:
         law, unit, variances = candidate.law, self.dictionary.parameter_cost, self.variances(candidate)
         noise = 0 if candidate.perfect else variances + (len(candidate.model_error) - variances) * unit
         noise += MAP_COST * (law.integrator == "euler") + 2 * unit * bool(candidate.relative)
+        noise += candidate.form.cost
         if not candidate.is_shrunk:
             return self.dictionary.cost(law) + noise
         if candidate.selected:
@@ -145,8 +139,13 @@ class Estimator:
                 + COUPLING_COST
                 + noise
             )
-        unshrunk = sum(group_of(term) is None for term in law.terms)
-        return unit * unshrunk + len(_groups(candidate)) + NONLINEARITY_COST * (not law.is_linear) + noise
+        unshrunk = sum(self.dictionary.group_of(term) is None for term in law.terms)
+        return (
+            unit * unshrunk
+            + len(_groups(candidate, self.dictionary))
+            + NONLINEARITY_COST * (not law.is_linear)
+            + noise
+        )
 
     def _blown_up(self, found: FilterPass) -> float:
         """The share of free runs, from states all along the record and with its inputs, that leave all bounds."""
@@ -172,21 +171,24 @@ class Estimator:
         return bool(((late.mean(0) > before.max(0)) | (late.mean(0) < before.min(0))).any())
 
 
-def _groups(candidate: Candidate) -> dict[str, NDArray[np.intp]]:
+def _groups(candidate: Candidate, dictionary: Dictionary) -> dict[str, NDArray[np.intp]]:
     names = np.array(
-        [group_of(term) if candidate.is_shrunk else None for term in candidate.law.terms], object
+        [dictionary.group_of(term) if candidate.is_shrunk else None for term in candidate.law.terms], object
     )
     if candidate.selected:
         return {"weak couplings": np.arange(candidate.selected, len(names))}
     return {name: np.flatnonzero(names == name) for name in dict.fromkeys(names) if name}
 
 
-def _with_parameters(start: Candidate, newton: Newton) -> Candidate:
+def _with_parameters(start: Candidate, newton: Newton, dictionary: Dictionary) -> Candidate:
     """The inner ones go into the law, so that their weights start at zero again."""
     law, found = start.law, newton.current
     sizes = len(law.terms), len(law.inner), len(start.model_error)
     coefficients, inner, q, r = np.split(found.parameters, np.cumsum(sizes))
-    precisions = {name: float(newton.prior.precision[members[0]]) for name, members in _groups(start).items()}
+    precisions = {
+        name: float(newton.prior.precision[members[0]])
+        for name, members in _groups(start, dictionary).items()
+    }
     return replace(
         start,
         law=law.with_factors(law.moved(inner.tolist())),

@@ -142,6 +142,7 @@ class Search(Fitter):
             )
         self.problem, self.learner = adopt(self._first, self._whole, self._columns, plain, self._progress)
         fit, best = super().conclude(), choose(self.candidates)
+        fit.results["notes"] += self._additions.unused_terms(self.candidates)
         table, full = candidate_table(self.candidates, best), None
         if self._progress.converged and self._may_add and (form := self._additions.network_form(best)):
             full, table = challenge(self._first, form, best, table, lambda: self.out_of_time)

@@ -25,6 +25,8 @@ class StateSpaceModel(nn.Module):
         observe: From (..., state) to (..., observed).
         initial_mean: (state,).
         grid: Where the variables lie, if on a grid.
+        noise_seasons: Those of ``noise_scales``, by which η follows the calendar. The compiled filter and all
+            samples heed them; the filters in torch take the mean, which is ``model_error``.
     """
 
     memory = 1
@@ -41,10 +43,11 @@ class StateSpaceModel(nn.Module):
         initial_mean: Tensor,
         initial_error: Covariance,
         grid: Grid | None = None,
+        noise_seasons: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.dynamics, self.observe, self.grid = dynamics, observe, grid
-        self.model_error, self.obs_error = model_error, obs_error
+        self.model_error, self.obs_error, self.noise_seasons = model_error, obs_error, noise_seasons
         self.initial_mean = nn.Parameter(initial_mean, requires_grad=False)
         self.initial_error = initial_error.requires_grad_(False)
 
@@ -97,4 +100,20 @@ class StateSpaceModel(nn.Module):
         self, x: Tensor, generator: torch.Generator, inputs: Tensor | None = None, gap: Duration = 1.0
     ) -> Tensor:
         """One transition of (..., member, state), model error included."""
-        return self.dynamics(x, inputs, gap) + gap**0.5 * self.model_error.sample(x.shape, generator)
+        noise = self.model_error.sample(x.shape, generator)
+        return self.dynamics(x, inputs, gap) + self.noise_scale(inputs, gap) * noise
+
+    def noise_scale(self, inputs: Tensor | None, gap: Duration) -> Duration:
+        """The factor on a (..., state) sample of ``model_error`` in one transition."""
+        if self.noise_seasons is None or inputs is None:
+            return gap**0.5
+        return gap**0.5 * noise_scales(self.noise_seasons, inputs)
+
+
+def noise_scales(seasons: Tensor, inputs: Tensor) -> Tensor:
+    """(..., state) factors on the model error's standard deviations, from the (..., 2 · input) ends of intervals.
+
+    Their logarithms are linear in the later inputs, with the (1 + input, state) coefficients ``seasons``.
+    """
+    seasons = seasons.to(inputs)
+    return (seasons[0] + inputs.chunk(2, -1)[1] @ seasons[1:]).exp()

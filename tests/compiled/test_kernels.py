@@ -34,6 +34,20 @@ def test_the_posterior_and_the_score_are_those_of_one_joint_gaussian(seed, size,
     np.testing.assert_allclose(found.score, unknowns.gradient(exact.log_likelihood), atol=1e-8)
 
 
+def test_a_model_error_that_changes_from_row_to_row_gives_that_gaussian_too():
+    model, record = linear_problem(uneven=True)
+    model.obs_error = Diagonal(model.obs_error.variances().detach())
+    logs = torch.randn(len(record), model.size, generator=seeded(), dtype=torch.float64).requires_grad_()
+    exact, likelihood = exact_posterior(model, record, logs.exp()), Likelihood.of(model, record, 16)
+    vars(likelihood)["noise_scales"] = logs.detach().exp().numpy()
+    found = likelihood(parameters_of(model))
+    np.testing.assert_allclose(found.smoothed, [exact.mean.detach(), exact.variance.detach()], atol=1e-9)
+    [of_logs] = torch.autograd.grad(exact.log_likelihood, logs, retain_graph=True)
+    np.testing.assert_allclose(found.noise_scores, of_logs, atol=1e-8)
+    unknowns = Coordinates(model.dynamics, model.model_error, model.obs_error)
+    np.testing.assert_allclose(found.score, unknowns.gradient(exact.log_likelihood), atol=1e-8)
+
+
 def nonlinear_problem(columns, values):
     """Two series at uneven times, with gaps, and weights far enough from zero to bend the members."""
     random = np.random.default_rng(0)

@@ -19,6 +19,7 @@ from surrogate.assimilation.compiled.kalman import (
     apply_gain,
     forecast_members,
     lasting_share,
+    noise_factor,
     widening_at,
 )
 from surrogate.assimilation.compiled.lanes import Array
@@ -42,6 +43,8 @@ class Adjoints(NamedTuple):
     """(time, state): with respect to each forecast mean."""
     residual: Array
     """(time, observed): with respect to each predicted value."""
+    noise_scales: Array
+    """(time, state or 0): with respect to the logarithms of the tape's."""
     model_error: Array
     """(state, state), padded."""
     obs_variances: Array
@@ -112,6 +115,7 @@ def differentiate_rows(
     work: Workspace,
     rows: Rows,
     operator: Array,
+    model_error: Array,
     ensemble: Ensemble,
     tape: Tape,
     found: Adjoints,
@@ -140,7 +144,13 @@ def differentiate_rows(
         for i in range(size):
             store(found.forecast, k, i, entry(mean, 0, i))
         clear(mean)
-        combine(1.0, found.model_error, rows.forcing[k, -1], covariance, found.model_error)
+        if not tape.noise_scales.shape[1]:
+            combine(1.0, found.model_error, rows.forcing[k, -1], covariance, found.model_error)
+        for i in range(tape.noise_scales.shape[1]):
+            for a in range(size):
+                slope = rows.forcing[k, -1] * noise_factor(tape, k, i, a) * entry(covariance, i, a)
+                found.model_error[i, a] += slope
+                found.noise_scales[k, i] += 2 * slope * entry(model_error, i, a)
 
         # Adjoints of members and of inner products are those of one member of each pair.
         before, overlap, odd, even = forecast_members(graph, work, rows, ensemble, tape, k, column)
@@ -254,7 +264,7 @@ def respond_rows(
                     response = response + entry(tangent, i, a) * load_wide(carried, a, p)
                 for n in range(entry(varied, i, 0) if of_errors else 0):
                     a = entry(varied, i, 1 + n)
-                    forcing = rows.forcing[k, -1] * entry(found.forecast, k, a)
+                    forcing = rows.forcing[k, -1] * noise_factor(tape, k, i, a) * entry(found.forecast, k, a)
                     response = response + forcing * load_wide(sources.model_error, i * size + a, p)
                 store(scratch, i, 0, response)
             for j in range(len(operator)):

@@ -102,11 +102,21 @@ class Tape(NamedTuple):
     """(time,): one where the filter starts from the initial state, at a series' start or after a blow-up."""
     slopes: Array
     """(time, observed or 0, 4), from ``match_moments``. The innovation is then the equivalent one."""
+    noise_scales: Array
+    """(time, state or 0), given before the pass: the factors on the standard deviations of the model error."""
 
 
 @subroutine
 def widening_at(rows: Rows, ensemble: Ensemble, k: int) -> float:
     return 1.0 if ensemble.inflation == 1 else ensemble.inflation ** rows.forcing[k, -1]
+
+
+@subroutine
+def noise_factor(tape: Tape, k: int, i: int, a: int) -> float:
+    """On one entry of Q, in the step to row ``k``."""
+    return (
+        entry(tape.noise_scales, k, i) * entry(tape.noise_scales, k, a) if tape.noise_scales.shape[1] else 1.0
+    )
 
 
 @subroutine
@@ -236,6 +246,9 @@ def filter_rows(
             combine(scale / widening_at(rows, ensemble, k), slopes, 0.0, slopes, slopes)
             solve(covariance, slopes, PLAIN)  # It still holds the root of the row before.
             multiply(transposed, transposed, covariance, TRANSPOSED)
+            for i in range(tape.noise_scales.shape[1]):
+                for a in range(size):
+                    store(model_error, i, a, entry(model.model_error, i, a) * noise_factor(tape, k, i, a))
             combine(scale, covariance, gap, model_error, covariance)
         if fresh:
             clear(slopes)

@@ -39,7 +39,7 @@ from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.scaling import wrapped
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.linalg import sigma_points
-from surrogate.statespace.model import StateSpaceModel
+from surrogate.statespace.model import StateSpaceModel, noise_scales
 from surrogate.statespace.readings import ErrorLaw
 from surrogate.statespace.record import Record
 
@@ -140,6 +140,8 @@ class Likelihood:
     members: int
     inflation: float
     law: ErrorLaw | None = None
+    noise_seasons: Tensor | None = None
+    """As ``StateSpaceModel`` has them."""
 
     @classmethod
     def of(cls, model: StateSpaceModel, record: Record, members: int, inflation: float = 1.0) -> "Likelihood":
@@ -163,6 +165,7 @@ class Likelihood:
             members,
             float(inflation),
             record.law,
+            model.noise_seasons,
         )
 
     def head(self, rows: int) -> "Likelihood":
@@ -180,6 +183,13 @@ class Likelihood:
     @cached_property
     def observations(self) -> int:
         return int(np.isfinite(self.rows.values).sum())
+
+    @cached_property
+    def noise_scales(self) -> Array:
+        """Those of ``Tape``."""
+        if self.noise_seasons is None:
+            return np.empty((len(self.rows.values), 0))
+        return _array(noise_scales(self.noise_seasons, torch.from_numpy(self.rows.forcing[:, :-1])))
 
     @cached_property
     def law_arrays(self) -> tuple[Array, Array, Array]:
@@ -226,7 +236,9 @@ class FilterPass:
         self._q_slopes, self._r_slopes = q_slopes, r_slopes
         shapes = (observed, size), (observed,), (observed,), (), (), (likelihood.rows.details.shape[1], 4)
         filled = (np.empty((count, *shape)) for shape in ((size,), (size, size), (size, size)))
-        self.tape = Tape(*filled, *(np.zeros((count, *shape)) for shape in shapes))
+        self.tape = Tape._make(
+            [*filled, *(np.zeros((count, *shape)) for shape in shapes), likelihood.noise_scales]
+        )
         work, self._ensemble = workspace(likelihood.step, self.weights), likelihood.ensemble()
         scratch = padded(5, size, size)
         filter_rows(likelihood.step, work, likelihood.rows, self.model, self._ensemble, self.tape, scratch)
@@ -259,7 +271,11 @@ class FilterPass:
     @cached_property
     def _adjoints(self) -> Adjoints:
         own, tape, ensemble, size = self.likelihood, self.tape, self._ensemble, self.likelihood.size
-        of_rows = np.zeros(tape.mean.shape), np.zeros(tape.innovation.shape)
+        of_rows = (
+            np.zeros(tape.mean.shape),
+            np.zeros(tape.innovation.shape),
+            np.zeros(tape.noise_scales.shape),
+        )
         found = Adjoints(
             *of_rows,
             padded(size, size),
@@ -268,9 +284,8 @@ class FilterPass:
         )
         work = workspace(own.step, self.weights, math.ceil(ensemble.pairs / WIDTH))
         scratch = padded(2, size, ensemble.pairs), padded(3, size, size)
-        differentiate_rows(
-            own.step, work, own.rows, padded_copy(own.operator), ensemble, tape, found, *scratch
-        )
+        matrices = padded_copy(own.operator), self.model.model_error
+        differentiate_rows(own.step, work, own.rows, *matrices, ensemble, tape, found, *scratch)
         return found
 
     @cached_property
@@ -284,6 +299,11 @@ class FilterPass:
                 found.obs_variances @ self._r_slopes,
             ]
         )
+
+    @property
+    def noise_scores(self) -> Array:
+        """(time, state or 0): the gradient in the logarithms of the likelihood's ``noise_scales``."""
+        return self._adjoints.noise_scales
 
     def model_scatter(self) -> tuple[Array, int]:
         """Σ E[η ηᵀ] / gap, from which the M-step makes Q; and the number of transitions."""

@@ -4,7 +4,7 @@ import ast
 import math
 import operator
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -14,6 +14,10 @@ from surrogate.registry import suggest
 CALLS = ("sin", "cos", "tan", "exp", "log", "sqrt", "tanh", "abs", "sign")
 PLACEHOLDER = "x"
 MAX_LENGTH = 300
+_HIDDEN = r"'+|\[-[1-9]\d*\]"
+"""What follows a name for its derivatives, or for one of its earlier values."""
+_NAME = r"`(?P<quoted>[^`]+)`|(?P<name>[^\W\d]\w*)"
+_WORDS = rf"\d+\.?\d*(?:[eE][-+]?\d+)?|(?:{_NAME})(?P<hidden>{_HIDDEN})?(?P<call>\s*\()?"
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -29,30 +33,30 @@ def numbered(text: str, names: Sequence[str]) -> list[str]:
     """The term with variable i written as ``_i``, as laws store it.
 
     A name that is no identifier goes between backticks. Where no variable is called x, x stands for each in turn.
+    A term with a derivative or a delay, such as ``y'`` or ``y[-2]``, has a version only if ``names`` hold that.
     """
+    absent = f"_{len(names)}"
 
     def fail(cause: str) -> InputError:
         return InputError(f"dynamics.terms: {text} {cause}")
 
     def rename(found: re.Match[str], placeholder: int) -> str:
         name = found["quoted"] or found["name"]
-        if name is None or (found["name"] in CALLS and found["call"]):
+        if name is None or (found["name"] in CALLS and found["call"] and not found["hidden"]):
             return found[0]
         if found["call"]:
             raise fail(f"calls {name}, which is not a known function. {suggest(name, CALLS)}")
-        if name not in (*names, PLACEHOLDER, "pi"):
+        if name == "pi" and name not in names and not found["hidden"]:
+            return repr(math.pi)
+        if name not in (*names, PLACEHOLDER):
             raise fail(f"uses {name}, which is not a variable. {suggest(name, names)}")
-        return (
-            repr(math.pi)
-            if name == "pi" and name not in names
-            else f"_{names.index(name) if name in names else placeholder}"
-        )
+        name = (name if name in names else names[placeholder]) + (found["hidden"] or "")
+        return f"_{names.index(name)}" if name in names else absent
 
     if len(text) > MAX_LENGTH:
         raise fail(f"is longer than {MAX_LENGTH} characters. Split it into several terms.")
-    words = r"\d+\.?\d*(?:[eE][-+]?\d+)?|(?:`(?P<quoted>[^`]+)`|(?P<name>[^\W\d]\w*))(?P<call>\s*\()?"
     spelt = text.strip().replace("^", "**")
-    renamed = (re.sub(words, partial(rename, placeholder=i), spelt) for i in range(len(names)))
+    renamed = (re.sub(_WORDS, partial(rename, placeholder=i), spelt) for i in range(len(names)))
     versions = list(dict.fromkeys(renamed))
     try:
         if not any(
@@ -63,7 +67,23 @@ def numbered(text: str, names: Sequence[str]) -> list[str]:
         if isinstance(error, InputError):
             raise
         raise fail(f"is not a formula. Use numbers, variables, + - * / ^ and {', '.join(CALLS)}.") from None
-    return versions
+    return [version for version in versions if len(names) not in variables_in(version)]
+
+
+def hidden_in(text: str) -> list[tuple[str, str]]:
+    """The derivatives and delays in a term as the user wrote it: each as a name, and what follows that."""
+    words = (found for found in re.finditer(_WORDS, text) if found["hidden"])
+    return [(found["quoted"] or found["name"], found["hidden"]) for found in words]
+
+
+def variables_in(expression: str) -> set[int]:
+    """Of a ``numbered`` term."""
+    return {int(number) for number in re.findall(r"_(\d+)", expression)}
+
+
+def renumbered(expression: str, places: Mapping[int, int]) -> str:
+    """A ``numbered`` term with each variable at its new place."""
+    return re.sub(r"_(\d+)", lambda found: f"_{places[int(found[1])]}", expression)
 
 
 def interpret(

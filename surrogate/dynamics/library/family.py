@@ -8,7 +8,7 @@ from pydantic import Field
 
 from surrogate.dynamics.base import Frame, Penalty
 from surrogate.dynamics.integrators import Integrator
-from surrogate.dynamics.library.expressions import interpret, numbered
+from surrogate.dynamics.library.expressions import hidden_in, interpret, numbered
 from surrogate.dynamics.library.flow import SumOfTerms
 from surrogate.dynamics.library.terms import OWN, Factor, Law, Term
 from surrogate.dynamics.scaling import Scaling
@@ -56,6 +56,12 @@ class Library(SumOfTerms):
             super().__init__(frame, Law.from_plain(law))
             return
         expressions, own = own_factors(terms, frame)
+        for text in listed(terms):
+            if hidden_in(text) and not (memory or numbered(text, frame.names)):
+                raise InputError(
+                    f"dynamics.terms: {text} holds a derivative or a delay, which only the search for hidden "
+                    "variables can use. Add dynamics.memory=true, and drop any key that turns the search off."
+                )
         powers = [Factor("power", i) for i in range(frame.size + frame.inputs)]
         if frame.size * len(powers) ** 2 > 2 * MAX_TERMS:
             raise InputError(
@@ -83,10 +89,16 @@ class Library(SumOfTerms):
         return expand(self)
 
 
+def listed(terms: list[str] | str | None) -> list[str]:
+    """The texts of ``dynamics.terms``."""
+    return [terms] if isinstance(terms, str) else terms or []
+
+
 def own_factors(terms: list[str] | str | None, frame: Frame) -> tuple[tuple[str, ...], list[Factor]]:
     """The user's terms as a law's expressions, and as factors whose size is about one."""
-    given = [terms] if isinstance(terms, str) else terms or []
-    expressions = tuple(dict.fromkeys(version for text in given for version in numbered(text, frame.names)))
+    expressions = tuple(
+        dict.fromkeys(version for text in listed(terms) for version in numbered(text, frame.names))
+    )
     draws = torch.randn(
         64,
         frame.size + frame.inputs,

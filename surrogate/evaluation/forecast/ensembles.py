@@ -126,8 +126,8 @@ def from_climate(fitted: FittedModel) -> StateSpaceModel:
     space, size = fitted.space, fitted.state_layout.size
     mean, variances = fitted.like.clone(), space.initial_error.variances().detach().clone()
     mean[:size], variances[:size] = 0, 1
-    errors = space.model_error, space.obs_error
-    return StateSpaceModel(space.dynamics, space.observe, *errors, mean, Diagonal(variances), space.grid)
+    errors, first = (space.model_error, space.obs_error), (mean, Diagonal(variances))
+    return StateSpaceModel(space.dynamics, space.observe, *errors, *first, space.grid, space.noise_seasons)
 
 
 class Members:
@@ -170,8 +170,8 @@ class Members:
         moved = space.dynamics(self.states, inputs, gap)
         if self.perturbations is not None:
             moved = moved + self._response(self.perturbations, moved, inputs, gap)
-        moved = self.fitted.state_scaling.wrap(moved + gap**0.5 * self._noise(space.model_error))
-        self.states = space.confine(moved, self.states)
+        moved = moved + space.noise_scale(inputs, gap) * self._noise(space.model_error)
+        self.states = space.confine(self.fitted.state_scaling.wrap(moved), self.states)
         if not self.states.abs().max() < FAR / 2:
             self._replace(self._blown_up())
 

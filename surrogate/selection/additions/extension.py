@@ -11,16 +11,20 @@ from surrogate.assimilation.compiled.lanes import Array
 from surrogate.assimilation.compiled.likelihood import Likelihood
 from surrogate.data.inputs import forcings_of, lagged_name, with_inputs
 from surrogate.data.scaling import input_scaling
-from surrogate.dynamics.library.terms import Factor, Law, Product, Term
+from surrogate.dynamics.library.expressions import renumbered, variables_in
+from surrogate.dynamics.library.family import own_factors
+from surrogate.dynamics.library.terms import OWN, Factor, Law, Product, Term
 from surrogate.dynamics.scaling import Scaling
 from surrogate.model.blueprint import Blueprint
 from surrogate.model.data import Data
 from surrogate.model.fitted import FittedModel
 from surrogate.model.problem import Problem
+from surrogate.selection.candidates import Candidate
 from surrogate.selection.dictionary import Dictionary
 from surrogate.selection.estimator import Estimator
 from surrogate.selection.forms import Form
 from surrogate.statespace.covariances.structures import padded, structured
+from surrogate.statespace.model import noise_scales
 
 NONLINEAR_DELAYS = 3
 """So many entries of a state of delays may stand in nonlinear terms, and at least the observed ones."""
@@ -31,6 +35,15 @@ class LeanDictionary(Dictionary):
     """The variables in ``linear`` may stand in linear terms, and its ``variables`` in any."""
 
     linear: list[int]
+    dated: dict[int, str]
+    """The inputs that follow from the dates, each with the name of its cycle."""
+
+    def group_of(self, term: Term) -> str | None:
+        """Each cycle has a prior for the means, and each equation one for the cycles in its coefficients."""
+        last = term.factors[-1] if term.factors else None
+        if last is None or last.kind != "power" or last.variable not in self.dated:
+            return super().group_of(term)
+        return self.dated[last.variable] if term.is_linear else f"{term.equation} seasonal"
 
     def monomials(self, degree: int, centred: bool = False) -> list[Product]:
         wide = replace(self, variables=self.linear) if degree == 1 else self
@@ -68,8 +81,56 @@ class Extension:
         lags = range(1, self.form.input_lags + 1)
         earlier = [lagged_name(name, lag) for lag in lags for name in forcings_of(names)]
         return replace(
-            data, observations=with_inputs(data.observations, [*names, *self.form.calendar, *earlier])
+            data, observations=with_inputs(data.observations, [*names, *self.form.dated_inputs, *earlier])
         )
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of the variables of a law: the state, the inputs, and the inputs at the next row."""
+        names = self._blueprint.frame.names
+        return [*names, *(f"{name}[next]" for name in names[self.size :])]
+
+    @cached_property
+    def own(self) -> tuple[tuple[str, ...], list[Product]]:
+        """The user's terms in these variables: as a law's expressions, and those that are offered."""
+        expressions, factors = own_factors(self.problem.settings.dynamics["terms"], self._blueprint.frame)
+        dated = {self.names.index(name) for name in self.form.dated_inputs}
+        return expressions, [(f,) for f in factors if not variables_in(expressions[f.variable]) & dated]
+
+    def leanest(self, law: Law) -> Form:
+        """This form without the delays and the dates that the ``law`` makes no use of."""
+        form, given = self.form, self.problem.data.observations.input_names
+        places = {factor.variable for term in law.terms for factor in term.factors if factor.kind != OWN}
+        places = places.union(
+            *(variables_in(law.expressions[f.variable]) for f in law.factors if f.kind == OWN)
+        )
+        used = {self.names[place] for place in places}
+        periods = {name[3:] for name in used}  # A sine and its cosine stay together.
+        form = replace(form, calendar=tuple(name for name in form.calendar if name[3:] in periods))
+        if form.memory != "delays":
+            return form
+        order = 1 + max((place // self.observed for place in places if place < self.size), default=0)
+        lags = (k for k in range(1, form.input_lags + 1) for name in given if lagged_name(name, k) in used)
+        form = replace(form, order=order, input_lags=max(lags, default=0))
+        direct = any(f"{name}[next]" in used for name in given)
+        needed = (
+            order > 1 or form.input_lags or direct or self.problem.settings.dynamics["integrator"] == "rk4"
+        )
+        return form if needed else replace(form, memory="")
+
+    def take_over(self, candidate: Candidate, source: "Extension") -> Candidate:
+        """A start in this form with the same law. The ``source``'s variables that it uses must be here too."""
+        law, expressions = candidate.law, self.own[0]
+        places = {i: self.names.index(name) for i, name in enumerate(source.names) if name in self.names}
+
+        def place(factor: Factor) -> int:
+            if factor.kind != OWN:
+                return places[factor.variable]
+            return expressions.index(renumbered(law.expressions[factor.variable], places))
+
+        moved = {f: f._replace(variable=place(f)) for term in law.terms for f in term.factors}
+        own = replace(law.with_factors(moved), known=self.known, expressions=expressions)
+        return replace(candidate, law=own, form=self.form)
 
     def blocks(self, stride: int = 1) -> list[Array]:
         """Rough (row, observed) values of each block, and of one more, in the units of the observed ones and steps.
@@ -118,7 +179,9 @@ class Extension:
             "integrator": law.integrator,
             "substeps": law.substeps,
         }
-        model = FittedModel.build(replace(plan, dynamics=dynamics, model_error=structure))
+        model = FittedModel.build(
+            replace(plan, dynamics=dynamics, model_error=structure, noise_seasons=self._noise_seasons())
+        )
         model.space.obs_error.load_state_dict(first.obs_error.state_dict())
         model.space.obs_error.requires_grad_(first.obs_error.learned)
         return model
@@ -151,9 +214,23 @@ class Extension:
         forcings = [size + names.index(name) for name in forcings_of(names[:given])]
         offsets, scales = (np.append(part, part[size:]) for part in (own.offsets, own.scales))
         nonlinear = [i for i in own.variables if i < min(recent, size) or i in forcings]
+        values = self.plain.dictionary.values
+        dated = {size + names.index(name): name[3:] for name in self.form.calendar}
         return LeanDictionary(
-            samples, offsets, scales, self.equations, nonlinear, self.plain.dictionary.values, [], linear
+            samples, offsets, scales, self.equations, nonlinear, values, self.own[1], linear, dated
         )
+
+    def _noise_seasons(self) -> torch.Tensor | None:
+        """With the constants that make Q the mean over the training rows."""
+        if not self.form.noise:
+            return None
+        plan, inputs = self._blueprint, np.array(self.data.observations.inputs)[: self.data.training_rows]
+        seasons = torch.zeros(1 + len(plan.input_names), self.size, dtype=torch.float64, device="cpu")
+        for name, slopes in self.form.noise:
+            seasons[1 + plan.input_names.index(name), self.equations] = seasons.new_tensor(slopes)
+        scales = noise_scales(seasons, plan.input_scaling.standardize(torch.from_numpy(inputs)).tile(2))
+        seasons[0] = -scales.square().mean(0).log() / 2
+        return seasons
 
     @cached_property
     def _blueprint(self) -> Blueprint:

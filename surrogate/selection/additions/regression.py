@@ -13,6 +13,8 @@ from surrogate.selection.additions.extension import Extension
 from surrogate.selection.candidates import LINEAR, Candidate
 
 MAX_ROWS = 10_000
+LEAST_GAIN = 5.0
+"""What any addition must promise in log-likelihood."""
 FEW_VARIABLES = 3
 """With more, a variable's innovations are tested against its own past alone."""
 TESTED_LAGS = (1, 2, 4, 8, 16)
@@ -43,23 +45,26 @@ def settled(gaps: Array, lags: int) -> Mask:
 class Innovations:
     """Of a fitted candidate. If it is the whole truth, nothing that was known before predicts them."""
 
-    def __init__(self, found: FilterPass) -> None:
+    def __init__(self, found: FilterPass, most: int = MAX_ROWS) -> None:
         tape, rows = found.tape, found.likelihood.rows
-        values, self.inputs = rows.values[:MAX_ROWS], rows.forcing[:MAX_ROWS, :-1]
-        self.usable = np.isfinite(values) & (tape.fresh[:MAX_ROWS, None] == 0)
-        ratios = tape.innovation[:MAX_ROWS] / np.sqrt(tape.variance[:MAX_ROWS] + 1e-300)
+        values, self.inputs = rows.values[:most], rows.forcing[:most, :-1]
+        self.usable = np.isfinite(values) & (tape.fresh[:most, None] == 0)
+        ratios = tape.innovation[:most] / np.sqrt(tape.variance[:most] + 1e-300)
         self.ratios = np.nan_to_num(np.where(self.usable, ratios, 0)).clip(-5, 5)
-        self.states = np.nan_to_num(tape.mean[:MAX_ROWS]).clip(-30, 30)
+        self.states = np.nan_to_num(tape.mean[:most]).clip(-30, 30)
         self.count, self.size = int(self.usable.sum()), values.shape[1]
 
-    def gain(self, variable: int, design: Array, cost: float) -> float:
-        """In log-likelihood, of a regression on (row, regressor) values that pays ``cost`` for each."""
+    def gain(self, variable: int, design: Array, cost: float, power: int = 1, given: int = 0) -> float:
+        """In log-likelihood, of regressing their ``power`` on (row, regressor) values that each ``cost`` so much.
+
+        The first regressors may be ``given``, and are then there before too.
+        """
         usable = self.usable[:, variable]
         if (count := int(usable.sum())) < 4 * design.shape[1] + 8:
             return 0.0
-        targets = self.ratios[usable, variable, None]
-        before, after = (least_squares(part[usable], targets)[1][0] for part in (design[:, :0], design))
-        return max(count / 2 * math.log(before / after) - cost * design.shape[1], 0.0)
+        targets = self.ratios[usable, variable, None] ** power
+        before, after = (least_squares(part[usable], targets)[1][0] for part in (design[:, :given], design))
+        return max(count / 2 * math.log(before / after) - cost * (design.shape[1] - given), 0.0)
 
     def memory_gain(self) -> float:
         """From earlier innovations, states and their squares, and inputs."""
@@ -88,13 +93,16 @@ class Innovations:
         features = np.tanh(past @ weights + random.normal(size=FEATURES))
         return sum(self.gain(i, features, 1.0) for i in range(self.size))
 
-    def calendar_gains(self, columns: Array, cost: float) -> tuple[float, float]:
-        """From these (row, column) functions of time: as they are, and times each variable's own last value."""
-        columns, last = columns[:MAX_ROWS], shifted(self.states, [1])
-        return (
-            sum(self.gain(i, columns, cost) for i in range(self.size)),
-            sum(self.gain(i, columns * last[:, i, None], cost) for i in range(self.size)),
-        )
+    def calendar_gains(self, columns: Array, cost: float) -> tuple[float, float, float]:
+        """From these (row, column) functions of time: in the mean, in each variable's decay, and in the variance."""
+        in_mean = in_decay = in_variance = 0.0
+        for i, last in enumerate(shifted(self.states[:, : self.size], [1]).T[..., None]):
+            # A decay that is too slow stands in for a slow cycle or a trend, so it and the inputs are refitted.
+            given = np.hstack([last, self.inputs[:, self.inputs.shape[1] // 2 :]])
+            in_mean += self.gain(i, np.hstack([given, columns]), cost, given=given.shape[1])
+            in_decay += self.gain(i, columns * last, cost)
+            in_variance += self.gain(i, columns, cost, power=2)
+        return in_mean, in_decay, in_variance
 
 
 def best_orders(plain: Extension, most: int, forcings: list[int]) -> tuple[int, int]:
@@ -121,7 +129,7 @@ def best_orders(plain: Extension, most: int, forcings: list[int]) -> tuple[int, 
 
 def linear_start(extension: Extension, first: Candidate, stride: int = 1) -> Candidate:
     """All linear terms as a regression on rough states gives them, with ``first``'s law and errors as a pattern."""
-    estimator, count, delays = extension.estimator, extension.observed, extension.form.memory == "delays"
+    estimator, count, delays = extension.estimator, extension.observed, extension.form.memory != "derivatives"
     rows, blocks, variables = estimator.base.rows, extension.blocks(stride), estimator.dictionary.monomials(1)
     columns = [factor.variable for (factor,) in variables]
     states, gaps = np.hstack(blocks[:-1]) / extension.sizes, rows.forcing[:, -1]
@@ -146,6 +154,7 @@ def linear_start(extension: Extension, first: Candidate, stride: int = 1) -> Can
     own = noise if len(first.obs_error) == count else np.full(len(first.obs_error), noise.mean())
     law = Law(
         known=extension.known,
+        expressions=extension.own[0],
         integrator="euler" if delays else "rk4",
         substeps=1 if delays else first.law.substeps,
     )

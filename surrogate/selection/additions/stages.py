@@ -1,4 +1,4 @@
-"""Which additions are tried, and in which order: seasons and a trend, then memory.
+"""Which additions are tried, and in which order: seasons and a trend, memory, and seasons in Q.
 
 Each is fitted only if the innovations of the best candidate so far show that it can gain.
 """
@@ -6,48 +6,49 @@ Each is fitted only if the innovations of the best candidate so far show that it
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from surrogate.assimilation.compiled.kalman import Rows
-from surrogate.data.inputs import TREND, calendar_inputs, forcings_of
-from surrogate.data.time.calendars import SECONDS, is_dated
-from surrogate.dynamics.library.terms import Factor, Term
+from surrogate.data.inputs import forcings_of
+from surrogate.dynamics.library.expressions import hidden_in, numbered
+from surrogate.dynamics.library.family import listed
 from surrogate.model.defaults import MAX_COMPILED_SIZE
 from surrogate.model.problem import Problem
+from surrogate.selection.additions.calendar import calendar_groups, calendar_terms, fit_noise, promising
 from surrogate.selection.additions.extension import Extension
-from surrogate.selection.additions.regression import FEW_VARIABLES, Innovations, best_orders, linear_start
+from surrogate.selection.additions.regression import (
+    FEW_VARIABLES,
+    LEAST_GAIN,
+    Innovations,
+    best_orders,
+    linear_start,
+)
 from surrogate.selection.candidates import Candidate, choose
 from surrogate.selection.estimator import Estimator
 from surrogate.selection.forms import PLAIN, Form
-from surrogate.selection.strategy import MAX_SHRUNK, Round, Scope, Stage, Strategy, best_of
+from surrogate.selection.strategy import Round, Scope, Stage, Strategy, best_of
 
-DAY = SECONDS["day"]
-CYCLES = (
-    {"year": SECONDS["year"], "6months": SECONDS["year"] / 2, "4months": SECONDS["year"] / 3},
-    {"7days": 7 * DAY, "84h": 7 * DAY / 2, "56h": 7 * DAY / 3},
-    {"1day": DAY, "12h": DAY / 2, "8h": DAY / 3},
-)
-"""Each with its harmonics, in seconds."""
-MIN_CYCLES, MIN_STEPS = 2, 2.2
-"""A record must span so many cycles, and a harmonic so many steps."""
-LEAST_GAIN, CALENDAR_GAIN, MEMORY_GAIN = 5.0, 0.005, 0.01
-"""What an addition must promise in log-likelihood: in all, and for each value."""
-SHRUNK_COST = 1.5
-"""About what a shrunk coefficient costs."""
+MEMORY_GAIN = 0.01
+"""What memory must promise in log-likelihood for each value."""
 NETWORK_VALUES, NETWORK_GAIN = 2000, 0.05
 """The least that a network is fitted to, and what it must promise for each value."""
 MAX_ORDER, MIN_SIZE, MAX_SIZE = 12, 4, 16
 """Of a state of delays."""
 PART_VALUES = 3000
 """Forms with memory are compared on so many values of a long record."""
-SMOOTH = 1.0
-"""Up to this mean squared change between rows, the readings may have derivatives."""
+SMOOTH = (1.0, 0.2)
+"""Up to these mean squared changes between rows, the readings may have one hidden derivative, and two."""
 MAX_SUBSTEPS = 2
 """Rows that need more are too far apart to show derivatives."""
+PRECISE = 1e-3
+"""A formula whose one-step errors are below this share of the spread is not given up for a smooth law."""
 MAX_ROUNDS = 4
 SEASONAL = "seasonal"
+
+Tried = Callable[[], list[Candidate]]
 
 
 @dataclass(eq=False)
@@ -76,88 +77,144 @@ class Additions:
     def estimator(self, form: Form) -> Estimator:
         return self.plain if form == PLAIN else self.extension(form).estimator
 
-    def run(self, tried: Callable[[], list[Candidate]]) -> Stage:
+    def run(self, tried: Tried) -> Stage:
         """To the best of all. ``tried`` gives the candidates so far, which at first have no additions."""
-        candidates = tried()
-        best, options = choose(candidates), self.problem.settings.dynamics
+        best, options = choose(tried()), self.problem.settings.dynamics
         if not (options["seasons"] or options["memory"]) or not math.isfinite(best.score):
             return best
-        if Strategy(self.plain, self.first, self.scope).is_deterministic(best) and not self._lags_behind(
-            best
-        ):
+        asked = bool(self._hidden)
+        exact = Strategy(self.plain, self.first, self.scope).is_deterministic(best)
+        if exact and not (asked or self._lags_behind(best)):
             return best
-        if options["seasons"]:
-            best = choose([best, (yield from self.calendar(best, candidates))])
-        if options["memory"] and self._lags_behind(best):
+        groups = calendar_groups(self.problem) if options["seasons"] else []
+        best = yield from self.calendar(best, groups)
+        if options["memory"] and (asked or self._lags_behind(best)):
             best = choose([best, (yield from self.memory(best, tried))])
-        return best
+        if best.form.memory:
+            best = yield from self.calendar(best, groups)
+        return (yield from self.noise(best, groups))
 
-    def calendar(self, base: Candidate, candidates: list[Candidate]) -> Stage:
+    def calendar(self, base: Candidate, groups: list[tuple[str, ...]]) -> Stage:
+        """Again with the ``groups`` that are left, while that gains: a strong cycle hides a weaker one."""
+        while True:
+            left = [names for names in groups if names[0] not in base.form.calendar]
+            if (better := (yield from self._dated(base, left))) is base:
+                return base
+            base = better
+
+    def _dated(self, base: Candidate, groups: list[tuple[str, ...]]) -> Stage:
         """In the mean, in each variable's own decay, and in all linear couplings; shrunk by the evidence."""
-        if not (groups := self._calendar_groups()):
+        in_mean, modulating, _ = self._promising(base, groups)
+        if not (in_mean or modulating):
             return base
-        innovations, observations = Innovations(self.plain.filtered(base)), self.problem.data.observations
-        times, gains = observations.times[: self.problem.data.training_rows], {}
-        for names in groups:
-            columns = calendar_inputs(times, observations.time_unit, names)
-            gains[names] = innovations.calendar_gains(columns - columns.mean(0), SHRUNK_COST)
-        least = innovations.size * 0.5 + 1.5
-        in_mean = [name for names, gain in gains.items() if gain[0] > least for name in names]
-        modulating = [
-            name for names, gain in gains.items() if gain[1] > least for name in names if name != TREND
-        ]
-        promised = sum(part for gain in gains.values() for part in gain if part > least)
-        if promised < max(LEAST_GAIN, CALENDAR_GAIN * innovations.count):
-            return base
-        form = Form(calendar=tuple(dict.fromkeys(in_mean + modulating)))
-        first, equations = self.plain.frame.size + self.plain.frame.inputs, self.plain.dictionary.equations
-        waves = {name: Factor("power", first + i) for i, name in enumerate(form.calendar)}
-
-        def products(names: list[str], pairs: Iterable[tuple[int, int]]) -> list[Term]:
-            return [Term(i, (Factor("power", j), waves[name])) for i, j in pairs for name in names]
-
-        means = [Term(i, (waves[name],)) for i in equations for name in in_mean]
-        decays = means + products(modulating, zip(equations, equations, strict=True))
-        couplings = decays + products(modulating[:2], ((i, j) for i in equations for j in equations))
-        sets = dict.fromkeys(tuple(dict.fromkeys(terms)) for terms in (means, decays, couplings) if terms)
-        dense = [c for c in candidates if c.is_shrunk and c.law.is_linear and c.rows == base.rows]
+        names = tuple(dict.fromkeys([*base.form.calendar, *in_mean, *modulating]))
+        extension = self.extension(replace(base.form, calendar=names))
+        own = self._in_form(extension.form, base)
+        # A cycle or a trend makes the base's decay too slow, and its fit may not find the way back.
+        regressed = linear_start(extension, self.first).values
         starts = [
-            replace(
-                one.with_terms(SEASONAL, dict.fromkeys(terms, 0.0) | one.values), form=form, perfect=False
-            )
-            for one in dict.fromkeys([base, *([best_of(*dense)] if dense else [])])
-            for terms in sets
-            if len(terms) <= MAX_SHRUNK
+            replace(own.with_terms(SEASONAL, dict.fromkeys(terms, 0.0) | values), perfect=False)
+            for values in (own.values, regressed)
+            for terms in calendar_terms(extension, in_mean, modulating)
         ]
-        return choose([base, *(yield Round(self.estimator(form), starts, base.score))])
+        return choose([base, *((yield Round(extension.estimator, starts, base.score)) if starts else [])])
 
-    def memory(self, base: Candidate, tried: Callable[[], list[Candidate]]) -> Stage:
+    def noise(self, base: Candidate, groups: list[tuple[str, ...]]) -> Stage:
+        """Each variable's model error with a size that follows the calendar."""
+        if base.perfect or not (names := self._promising(base, groups)[2]):
+            return base
+        steady = replace(base.form, noise=tuple((name, (0.0,) * self.plain.frame.size) for name in names))
+        if (form := fit_noise(self.extension(steady), self._in_form(steady, base))) is None:
+            return base
+        return choose([base, *(yield Round(self.estimator(form), [self._in_form(form, base)]))])
+
+    def memory(self, base: Candidate, tried: Tried) -> Stage:
         """Each form is searched as the plain one was, from a regression, on a part. The best gets all rows."""
-        for form in self._forms(base.form):
-            yield from self._search(self.extension(form))
-        # All of them, since the one with a form's top score may have runs that blow up.
-        found = [candidate for candidate in tried() if candidate.form.memory]
-        if not found or (best := choose(found)).rows == base.rows:
-            return choose([base, *found])
-        [whole] = yield Round(self.estimator(best.form), [best])
-        return whole
 
-    def _search(self, extension: Extension) -> Stage:
-        whole, form = extension.estimator, extension.form
+        def found() -> list[Candidate]:
+            """All, since the one with a form's top score may have runs that blow up."""
+            return [candidate for candidate in tried() if candidate.form.memory]
+
+        for form in self._derivatives(base.form):
+            best = yield from self._search(form)
+            if not (
+                self._lags_behind(best) or any(mark.count("'") >= form.order for _, mark in self._hidden)
+            ):
+                break
+        if delays := self._delays(base.form):
+            yield from self._search(delays)
+        if not found():
+            return base
+        if self.plain.frame.size <= FEW_VARIABLES and not self.network_form(best := choose(found())):
+            yield from self._enrich(best, found())
+        lean = {c: self.extension(c.form).leanest(c.law) for c in found()}
+        refunded = {replace(c, score=c.score + c.form.cost - form.cost): form for c, form in lean.items()}
+        form = refunded[best := choose(list(refunded))]
+        if (best.rows, best.form) != (base.rows, form):
+            yield Round(self.estimator(form), [self._in_form(form, best)])
+        return choose(tried())
+
+    def unused_terms(self, candidates: list[Candidate]) -> list[str]:
+        """A note for each of the user's terms that holds a derivative or a delay which no candidate had."""
+        names = [self.extension(form).names for form in {candidate.form for candidate in candidates}]
+        return [
+            f"dynamics.terms: {text} was not tried, since no candidate had all its variables. Derivatives need "
+            "readings that change smoothly, delays need even steps, and neither goes with model_error keys."
+            for text in listed(self.problem.settings.dynamics["terms"])
+            if not any(numbered(text, own) for own in names)
+        ]
+
+    @cached_property
+    def _hidden(self) -> list[tuple[str, str]]:
+        """The derivatives and delays that the user's terms ask for."""
+        terms, names = listed(self.problem.settings.dynamics["terms"]), self.plain.frame.names
+        return [pair for text in terms for pair in hidden_in(text) if "".join(pair) not in names]
+
+    def _in_form(self, form: Form, candidate: Candidate) -> Candidate:
+        return self.extension(form).take_over(candidate, self.extension(candidate.form))
+
+    def _promising(self, base: Candidate, groups: list[tuple[str, ...]]) -> list[list[str]]:
+        return (
+            promising(self.problem, self.estimator(base.form).filtered(base), groups) if groups else [[]] * 3
+        )
+
+    def _part(self, form: Form) -> Estimator:
+        whole = self.estimator(form)
         part = replace(whole, base=replace(whole.base, rows=self.part(whole.base.rows, PART_VALUES)))
-        part.dictionary = replace(whole.dictionary, values=part.base.observations / extension.observed)
+        part.dictionary = replace(whole.dictionary, values=part.base.observations / self.plain.frame.size)
+        return part
+
+    def _strategy(self, first: Candidate, **limits: Any) -> Strategy:
+        substeps = min(self.scope.substeps, MAX_SUBSTEPS)
+        scope = replace(self.scope, substeps=substeps, rounds=MAX_ROUNDS, **limits)
+        return Strategy(self._part(first.form), first, scope, self.parallel)
+
+    def _search(self, form: Form) -> Stage:
+        """Smooth laws, and functions of delays, are slow to try. They wait for ``_enrich``."""
+        extension = self.extension(form)
         starts = [linear_start(extension, self.first, stride) for stride in self._strides(form)]
         if form.memory == "derivatives" and forcings_of(self.problem.data.observations.input_names):
             starts += [start.with_law(inputs="held") for start in starts]
-        linear = best_of(*(yield Round(part, starts)))
-        # Delays have no formula to find: what their polynomials leave is for the network.
-        functions = () if form.memory == "delays" else self.scope.functions
-        substeps = min(self.scope.substeps, MAX_SUBSTEPS)
-        scope = replace(self.scope, functions=functions, smooth=False, substeps=substeps, rounds=MAX_ROUNDS)
-        strategy = Strategy(part, linear, scope, self.parallel)
+        linear = best_of(*(yield Round(self._part(form), starts)))
         if extension.observed > FEW_VARIABLES:
-            return (yield from strategy.correlated(linear))
+            strategy = self._strategy(linear, degree=1, functions=())
+            best = yield from strategy.correlated(linear)
+            return best_of(best, (yield from strategy.select(best))) if extension.own[1] else best
+        functions = () if form.memory == "delays" else self.scope.functions
+        strategy = self._strategy(linear, functions=functions, smooth=False)
         return best_of(linear, (yield from strategy.beyond([linear])))
+
+    def _enrich(self, best: Candidate, found: list[Candidate]) -> Stage:
+        """The rest of the library and the smooth laws, for the form that leads."""
+        dense = [c for c in found if c.form == best.form and c.is_shrunk and not c.selected]
+        strategy = self._strategy(dense[0])
+        if best.form.memory == "delays" and self.scope.functions and not strategy.is_deterministic(best):
+            best = best_of(best, (yield from strategy.select(best)))
+        tape = strategy.estimator.filtered(best).tape
+        precise = np.median(tape.variance[tape.variance > 0]) < PRECISE**2
+        if self.scope.smooth and not (precise or strategy.is_deterministic(best)):
+            best = best_of(best, (yield from strategy.smooth(best_of(*dense))))
+        return best
 
     def _strides(self, form: Form) -> list[int]:
         """Differences between neighbours may be all noise, so also those over which the readings change by half."""
@@ -168,12 +225,15 @@ class Additions:
             stride *= 2
         return sorted({1, stride})
 
-    def _forms(self, base: Form) -> list[Form]:
-        smooth = self.problem.data.climate.roughness.min() < SMOOTH and "rk4" in self.scope.integrators
-        fits = smooth and 2 * self.plain.frame.size <= MAX_SIZE
+    def _derivatives(self, base: Form) -> list[Form]:
+        """Of ever higher order."""
+        roughness, size = self.problem.data.climate.roughness.min(), self.plain.frame.size
+        asked = max((mark.count("'") for _, mark in self._hidden), default=0)
         return [
-            *[replace(base, memory="derivatives", order=2)] * bool(fits),
-            *filter(None, [self._delays(base)]),
+            replace(base, memory="derivatives", order=count + 1)
+            for count, limit in enumerate(SMOOTH, 1)
+            if (roughness < limit or count <= asked) and (count + 1) * size <= MAX_SIZE
+            if "rk4" in self.scope.integrators
         ]
 
     def _delays(self, base: Form) -> Form | None:
@@ -189,7 +249,12 @@ class Additions:
         forcings = [names.index(name) for name in forcings_of(names)]
         order, lags = best_orders(self.extension(Form(calendar=base.calendar)), most, forcings)
         order = max(order, MIN_SIZE // size, 1 + (size <= FEW_VARIABLES))
-        return replace(base, memory="delays", order=order, input_lags=lags) if order > 1 or lags else None
+        for name, lag in ((name, int(mark[2:-1])) for name, mark in self._hidden if mark[0] == "["):
+            if name in names:
+                lags = max(lags, lag)
+            elif (lag + 1) * size <= MAX_COMPILED_SIZE:
+                order = max(order, lag + 1)
+        return Form("delays", order, lags, base.calendar) if order > 1 or lags else None
 
     def network_form(self, best: Candidate) -> Form | None:
         """That of a network of delays, if smooth functions of them explain much of what the ``best`` leaves."""
@@ -208,19 +273,3 @@ class Additions:
     def _lags_behind(self, base: Candidate) -> bool:
         innovations = Innovations(self.estimator(base.form).filtered(base))
         return innovations.memory_gain() > max(LEAST_GAIN, MEMORY_GAIN * innovations.count)
-
-    def _calendar_groups(self) -> list[tuple[str, ...]]:
-        """The names of the inputs that go in together. None where the user has named the seasons."""
-        observations = self.problem.data.observations
-        names, times = observations.input_names, observations.times[: self.problem.data.training_rows]
-        if not is_dated(times) or len(forcings_of(names)) < len(names):
-            return []
-        step = observations.step * SECONDS[observations.time_unit]
-        span = np.ptp(calendar_inputs(times, observations.time_unit, [TREND])) * SECONDS["year"] + step
-        periods = [
-            period
-            for cycle in CYCLES
-            for period, seconds in cycle.items()
-            if span >= MIN_CYCLES * max(cycle.values()) and seconds >= MIN_STEPS * step
-        ]
-        return [*((f"sin({period})", f"cos({period})") for period in periods), (TREND,)]
