@@ -1,7 +1,7 @@
 """What each entry of a state or observation vector stands for."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from surrogate.dynamics.grid import Grid
+from surrogate.dynamics.grid import Grid, Sphere
 from surrogate.errors import InputError
 
 _OPTIONAL = ("coordinates", "timezone")
@@ -119,6 +119,11 @@ class Layout:
             "shape": list(self.grid.shape),
             "periodic": list(self.grid.periodic),
             "active": None if self.grid.active is None else self.grid.active.tolist(),
+            **(
+                {"sphere": asdict(sphere) | {"latitudes": list(sphere.latitudes)}}
+                if (sphere := self.grid.sphere)
+                else {}
+            ),
         }
         plain = {"fields": list(self.fields), "grid": grid, "axes": self.axes, "attributes": self.attributes}
         return plain | {key: getattr(self, key) for key in _OPTIONAL if getattr(self, key)}
@@ -128,7 +133,10 @@ class Layout:
         grid = plain["grid"]
         if grid is not None:
             active = None if grid["active"] is None else np.array(grid["active"], dtype=bool)
-            grid = Grid(tuple(grid["shape"]), tuple(grid["periodic"]), active)
+            sphere = grid.get("sphere") and Sphere(
+                **grid["sphere"] | {"latitudes": tuple(grid["sphere"]["latitudes"])}
+            )
+            grid = Grid(tuple(grid["shape"]), tuple(grid["periodic"]), active, sphere)
         optional = {key: plain[key] for key in _OPTIONAL if key in plain}
         return cls(tuple(plain["fields"]), grid, plain["axes"], plain["attributes"], **optional)
 

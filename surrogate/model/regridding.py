@@ -12,6 +12,7 @@ from surrogate.errors import InputError
 from surrogate.model.fitted import FittedModel
 from surrogate.registry import Count, checked
 from surrogate.statespace.covariances.spectral import Spectral
+from surrogate.statespace.covariances.stationary import Stationary
 from surrogate.statespace.covariances.structures import structured
 
 CORRELATED = ("smooth", "spectral")
@@ -65,10 +66,8 @@ def on_grid(model: FittedModel, shape: int | Sequence[int]) -> FittedModel:
     old, new = model.space, moved.space
     new.dynamics.load_state_dict(law.weights, strict=False)
     for name, covariance in (("model_error", old.variable_error), ("obs_error", old.obs_error)):
-        if isinstance(covariance, Spectral):
+        if isinstance(covariance, Spectral | Stationary):
             setattr(new, name, covariance.on_grid(target, law.error_factor))
-        elif covariance.is_stationary:
-            getattr(new, name).load_state_dict(covariance.state_dict())
         else:
             variances = spread_out(covariance.variances().detach().cpu())
             setattr(new, name, structured("field", variances, torch.ones_like(variances), target))

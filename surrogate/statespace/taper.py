@@ -1,6 +1,7 @@
-"""Tapers: weights that fall from one to zero with the distance between sites, which is counted in cells."""
+"""Tapers: weights that fall from one to zero with the distance between sites, in cells of the mean size."""
 
 import numpy as np
+import scipy
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -17,8 +18,15 @@ def gaspari_cohn(distance: Tensor, radius: float) -> Tensor:
 
 
 def distances(grid: Grid, origins: NDArray[np.floating] | None = None) -> Tensor:
-    """(origin, site) distances from (origin, axis) positions, by default the sites'; the short way round."""
+    """(origin, site) distances from (origin, axis) positions, by default the sites'; the short way round.
+
+    On a sphere they are chords, under which a taper stays positive semidefinite.
+    """
     origins = grid.positions.astype(float) if origins is None else origins
+    if grid.sphere:
+        return torch.from_numpy(
+            scipy.spatial.distance.cdist(*map(grid.sphere.points, (origins, grid.positions)))
+        )
     apart = np.abs(origins[:, None] - grid.positions)
     apart = np.where(grid.periodic, np.minimum(apart, grid.shape - apart), apart)
     return torch.from_numpy(np.linalg.norm(apart, axis=-1))

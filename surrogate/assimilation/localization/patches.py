@@ -50,13 +50,16 @@ def _gather(columns: Tensor, index: Tensor) -> Tensor:
 
 
 class Patches:
-    """Boxes of about ``side`` cells along each axis. The taper is one inside, and falls with the distance."""
+    """Boxes of about ``side`` cells along each axis. The taper is one inside, and falls with the true distance."""
 
     def __init__(self, grid: Grid, side: int, radius: float) -> None:
-        cells, squares = np.zeros((1, 1), dtype=np.intp), np.zeros((1, 1))
-        for length, periodic in zip(grid.shape, grid.periodic, strict=True):
-            along, apart = _along_axis(length, periodic, side, radius)
-            cells, squares = _pairs(cells * length, along), _pairs(squares, apart**2)
+        cells = np.zeros((1, 1), dtype=np.intp)
+        steps: list[NDArray] = []
+        for length, periodic, sides in zip(grid.shape, grid.periodic, grid.cell_sides, strict=True):
+            along, apart = _along_axis(length, periodic, side, radius / sides.min())
+            steps = [*(_pairs(earlier, 0 * apart) for earlier in steps), _pairs(0 * cells, apart)]
+            cells = _pairs(cells * length, along)
+        squares = np.square(steps * grid.cell_sides.reshape(len(steps), -1)[:, cells]).sum(0)
         site_of_cell = np.full(np.prod(grid.shape), -1)
         site_of_cell[grid.cells] = np.arange(grid.sites)
         sites = site_of_cell[cells]

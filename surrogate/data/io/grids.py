@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from surrogate.data.io.series import Options, listed, periodic_axes, stem
 from surrogate.data.lazy import blocks, masked
-from surrogate.dynamics.grid import Grid
+from surrogate.dynamics.grid import Grid, Sphere
 from surrogate.errors import InputError
 
 SPATIAL = re.compile(
@@ -64,21 +64,37 @@ def make_grid(
     if not axes:
         return None
     shape = tuple(fields[0].sizes[axis] for axis in axes)
+    sphere = _sphere([fields[0][name] for name in axes])
     if options.grid:
-        return Grid(shape, periodic_axes(options, axes, source))
+        return Grid(shape, periodic_axes(options, axes, source), sphere=sphere)
     periodic = []
     for axis in (fields[0][name] for name in axes):
         if geographic(axis.name, axis.attrs):
             periodic.append(_is_global(axis))
             continue
         samples = (_early_rows(field, time, str(axis.name), options) for field in fields[:3])
-        periodic.append(axis.size >= 8 and all(map(_joins_up, samples)))
+        periodic.append(axis.size >= 8 and all(_joins_up(one) or _covaries_across(one) for one in samples))
         if periodic[-1]:
             notes.append(
                 f"The values run on smoothly from the last {axis.name} to the first, so that axis is periodic; "
                 "data.grid=bounded overrules this."
             )
-    return Grid(shape, tuple(periodic))
+    return Grid(shape, tuple(periodic), sphere=sphere)
+
+
+def _sphere(axes: list[xr.DataArray]) -> Sphere | None:
+    """If the axes are a latitude and a longitude in degrees, each about evenly spaced."""
+    kinds = [geographic(axis.name, axis.attrs) for axis in axes]
+    if sorted(kinds) != ["latitude", "longitude"] or any(
+        axis.name not in axis.coords or axis.dtype.kind not in "iuf" or axis.size < 2 or is_uneven(axis)
+        for axis in axes
+    ):
+        return None
+    latitudes, longitudes = (axes[kinds.index(kind)] for kind in ("latitude", "longitude"))
+    degrees, spacing = latitudes.values.astype(float), float(np.abs(_spacings(longitudes)).mean())
+    if not (np.abs(degrees).min() < 90 >= np.abs(degrees).max() and np.ptp(degrees) > 0 < spacing):
+        return None
+    return Sphere(kinds.index("latitude"), tuple(degrees.tolist()), spacing)
 
 
 def geographic(name: object, attributes: Mapping[Any, Any]) -> str:
@@ -133,6 +149,33 @@ def _joins_up(values: NDArray[np.float64]) -> bool:
     smooth = jumps[3] < 2 * jumps[[2, 4]].max() and kinks[2:4].max() < 3 * kinks[[0, 1, 4, 5]].max()
     # Equal ends are one cell written twice, or two walls.
     return bool(len(values) >= 5 and together and smooth and 1e-6 * jumps[2] < jumps[3] < distant / 3)
+
+
+def _covaries_across(values: NDArray[np.float64]) -> bool:
+    """Whether the two ends of a rough field's last axis are correlated as near cells are, and not as distant ones."""
+    count, reach = values.shape[-1], (1, 2, 3)
+    if len(values) < 30 or count < 12:
+        return False
+    with warnings.catch_warnings(action="ignore"):
+        scores = (values - np.nanmean(values, 0)) / np.nanstd(values, 0)
+
+        def correlations(apart: int) -> NDArray[np.float64]:
+            """(lag in time, cell)."""
+            others = np.roll(scores, -apart, -1)
+            products = (scores[3:-3] * np.roll(others, lag, 0)[3:-3] for lag in (0, -3, 3))
+            return np.array([np.nanmean(product.reshape(-1, count), 0) for product in products])
+
+        near, distant = (
+            [correlations(apart) for apart in reach],
+            np.nanmean(correlations(count // 2), 1, keepdims=True),
+        )
+        squares = []
+        for apart, found in zip(reach, near, strict=True):
+            inside, across = found[:, :-apart], found[:, -apart:]
+            mean, spread = (moment(inside, 1, keepdims=True) for moment in (np.nanmean, np.nanstd))
+            squares.append(((across - np.array([mean, distant])) / spread).reshape(2, -1) ** 2)
+        as_near, as_distant = np.hstack(squares).mean(1)
+        return bool(np.nanmean(near[0][0]) < 0.8 and as_near < 2.5 and as_distant > as_near + 3)
 
 
 def _is_longitude(axis: xr.DataArray) -> bool:

@@ -11,7 +11,7 @@ from surrogate.statespace.covariances.base import Covariance, Diagonal, Precisio
 from surrogate.statespace.linalg import eye, normal
 
 LENGTHS = (0.0, 1.0, 4.0)
-"""In cells. Correlations fade at about three times these."""
+"""In cells of the mean size and shape. Correlations fade at about three times these."""
 MARGIN = 20
 """Cells added to a bounded axis, so that its two ends are not neighbours."""
 UNRESOLVED = 0.01
@@ -27,6 +27,7 @@ class Stationary(Covariance):
     Args:
         variances: (field * site,). Each field starts from its mean, shared equally between the three parts.
         grid: Where the sites lie.
+        sides: Of a cell along each axis. By default the grid's mean ones.
     """
 
     is_stationary = True
@@ -34,10 +35,12 @@ class Stationary(Covariance):
     shapes: Tensor
     """(part, mode): spectra of unit variance."""
 
-    def __init__(self, variances: Tensor, grid: Grid) -> None:
+    def __init__(self, variances: Tensor, grid: Grid, sides: list[float] | None = None) -> None:
         super().__init__()
+        self.sides = sides or [float(own.mean()) for own in grid.cell_sides]
         self.box = tuple(n + MARGIN * (not wraps) for n, wraps in zip(grid.shape, grid.periodic, strict=True))
-        waves = np.meshgrid(*(2 * np.sin(np.pi * np.arange(n) / n) for n in self.box), indexing="ij")
+        axes = zip(self.box, self.sides, strict=True)
+        waves = np.meshgrid(*(2 * np.sin(np.pi * np.arange(n) / n) / side for n, side in axes), indexing="ij")
         shapes = (1 + np.outer(np.square(LENGTHS), np.square(waves).sum(0))) ** -2.0
         cells = torch.from_numpy(np.ravel_multi_index(tuple(grid.positions.T), self.box))
         self.register_buffer("cells", cells.to(variances.device), persistent=False)
@@ -50,6 +53,13 @@ class Stationary(Covariance):
     @property
     def is_matrix(self) -> bool:
         return False
+
+    def on_grid(self, grid: Grid, factor: Tensor | float = 1.0) -> "Stationary":
+        """The same random field on other cells of the same sides, with each field's variance times its ``factor``."""
+        levels = self.log_variance.detach().double().cpu() + torch.as_tensor(factor).log().view(-1, 1)
+        moved = Stationary(levels.new_ones(len(levels) * grid.sites), grid, self.sides)
+        moved.log_variance.data = levels
+        return moved
 
     def entries(self) -> Tensor:
         return self.log_variance.exp() @ self.shapes
