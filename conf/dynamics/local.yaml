@@ -10,3 +10,4 @@ integrator: null     # `rk4` or `euler`. Null takes `rk4`; with even steps it ta
                      # variables and for data near white noise.
 site_forcing: false  # Give each site a constant term of its own.
 cascade: false       # Let the tanh layers also see the quadratic's value at their site.
+bound: null          # Each step starts within so many of the data's standard deviations of their mean.

@@ -11,7 +11,7 @@ from surrogate.dynamics.integrators import Integrator, Rate
 from surrogate.dynamics.stencil import StencilFlow, zeros
 from surrogate.dynamics.terms import Polynomial
 from surrogate.errors import InputError
-from surrogate.registry import Count, Natural, register
+from surrogate.registry import Count, Natural, Positive, register
 
 # Output weights start small, so that the first model is close to persistence, and stable.
 OUTPUT_SCALE = 1e-3
@@ -98,7 +98,9 @@ class Convolutional(QuadraticNetwork):
     Args:
         filters: The channels of z.
         layers: The widths of tanh layers beside the quadratic.
-        cascade: Whether those also see the quadratic's flow rate. The other arguments are ``StencilFlow``'s.
+        cascade: Whether those also see the quadratic's flow rate.
+        bound: Each step starts from the standardized state clipped to this size. The other arguments are
+            ``StencilFlow``'s.
     """
 
     homogeneous = True
@@ -114,6 +116,7 @@ class Convolutional(QuadraticNetwork):
         integrator: Integrator | None = None,
         site_forcing: bool = False,
         cascade: bool = False,
+        bound: Positive | None = None,
     ) -> None:
         if cascade and not layers:
             raise InputError(
@@ -123,6 +126,7 @@ class Convolutional(QuadraticNetwork):
         grid = require_grid(frame)
         radius = default_radius(grid) if radius is None else radius
         super().__init__(frame, grid, radius, substeps, integrator, site_forcing)
+        self.bound = bound
         self.runs_on_any_grid = self.homogeneous and not site_forcing
         filters = filters or 6 * self.fields
         self._build(filters, layers or [], generator, *([] if self.homogeneous else [self.sites]))

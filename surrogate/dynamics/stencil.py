@@ -46,6 +46,7 @@ class StencilFlow(Dynamics):
     """
 
     gather: Tensor
+    bound: float | None = None
     autoregressive = False
     """Whether it is by default a map that couples all variables, and not a local flow."""
 
@@ -101,11 +102,18 @@ class StencilFlow(Dynamics):
 
     def quadratic_stencil(self) -> QuadraticStencil | None:
         forced = self.site_forcing is not None or self.input_forcing is not None
-        if forced or self.products > MAX_STENCIL_PRODUCTS or (polynomial := self.polynomial()) is None:
+        if (
+            forced
+            or self.bound
+            or self.products > MAX_STENCIL_PRODUCTS
+            or (polynomial := self.polynomial()) is None
+        ):
             return None
         return QuadraticStencil(polynomial, self.gather.view(self.view, -1).T, self.substeps, self.integrator)
 
     def forward(self, x: Tensor, inputs: Tensor | None = None, gap: Duration = 1.0) -> Tensor:
+        if self.bound:
+            x = x.clamp(-x.new_tensor(self.bound), x.new_tensor(self.bound))
         if isinstance(gap, Tensor):
             gap = _columns(gap, x)
         moved = integrate(self._column_rate(x, inputs), _columns(x, x), gap, self.substeps, self.integrator)
