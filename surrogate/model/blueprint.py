@@ -84,6 +84,8 @@ class Blueprint:
     """None takes the parameters as exact."""
     background: Background | None = None
     """The functions of the time that its dynamics get as inputs."""
+    error_persistence: float = 0.0
+    """The correlation of the model error from one step of a forecast to the next."""
 
     @property
     def frame(self) -> Frame:

@@ -162,6 +162,7 @@ class Members:
             if shifts is not None:
                 halves += (mixing @ shifts)[:, torch.arange(pairs) % len(mixing)]
         self.states = mean + _paired(halves)
+        self.error: Tensor | None = None
         self.lost = torch.zeros_like(self.states[..., 0], dtype=torch.bool)
 
     @torch.no_grad()
@@ -170,7 +171,7 @@ class Members:
         moved = space.dynamics(self.states, inputs, gap)
         if self.perturbations is not None:
             moved = moved + self._response(self.perturbations, moved, inputs, gap)
-        moved = moved + space.noise_scale(inputs, gap) * self._noise(space.model_error)
+        moved = moved + space.noise_scale(inputs, gap) * self._model_error(gap)
         self.states = space.confine(self.fitted.state_scaling.wrap(moved), self.states)
         if not self.states.abs().max() < FAR / 2:
             self._replace(self._blown_up())
@@ -180,6 +181,15 @@ class Members:
         """What instruments would read, their error included, in standardized units."""
         space = self.fitted.space
         return self.fitted.observed_scaling.gather(space.observe(self.states) + self._noise(space.obs_error))
+
+    def _model_error(self, gap: Duration) -> Tensor:
+        """Each member's follows an autoregression in time, where errors persist."""
+        error = self._noise(self.fitted.space.model_error)
+        if self.error is not None and (persistence := self.fitted.blueprint.error_persistence):
+            kept = persistence**gap
+            error = kept * self.error + (1 - kept**2) ** 0.5 * error
+        self.error = error
+        return error
 
     def _noise(self, covariance: Covariance) -> Tensor:
         origins, count = self.lost.shape
