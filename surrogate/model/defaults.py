@@ -188,7 +188,7 @@ def _usual_family(settings: Settings, data: Data, traits: DataTraits) -> str:
     if calibrates or (settings.model and settings.method.name == "online_em"):
         return "physics"
     if observed.grid:
-        if "modes" in settings.dynamics:
+        if {"modes", "amplitudes"} & set(settings.dynamics):
             return "modes"
         if {"degree", "order"} & set(settings.dynamics):
             return "pde"

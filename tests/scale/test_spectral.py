@@ -9,7 +9,7 @@ from surrogate.assimilation.filters.spectral import SpectralFilter, SpectralSmoo
 from surrogate.data.geography import cell_areas
 from surrogate.data.layout import Layout
 from surrogate.dynamics.base import Frame
-from surrogate.dynamics.fields.modes import LinearLaw
+from surrogate.dynamics.fields.laws import LinearLaw
 from surrogate.dynamics.fields.pde import PDE
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.scaling import Scaling

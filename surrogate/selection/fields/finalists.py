@@ -9,13 +9,30 @@ import numpy as np
 import scipy
 import torch
 
-from surrogate.assimilation.filters.spectral import spectral_part
+from surrogate.dynamics.fields.laws import LinearLaw
+from surrogate.dynamics.fields.pde import PDE
 from surrogate.errors import DivergenceError
+from surrogate.model.fitted import FittedModel
 from surrogate.model.problem import Problem, formulate
 from surrogate.model.settings import ErrorSettings, Part, Settings
+from surrogate.selection.fields.nonlinear import (
+    SLACK,
+    AmplitudeFit,
+    leading_amplitudes,
+    residual_nonlinearity,
+    with_network,
+)
 from surrogate.selection.fields.sample import Sample, as_vectors, evenly
-from surrogate.selection.fields.screening import Screen, Trial
-from surrogate.selection.fields.validation import LEADS, folds_of, survives, through_filter
+from surrogate.selection.fields.screening import Removed, Screen, Trial, Upgrade
+from surrogate.selection.fields.trajectory import fit_solutions
+from surrogate.selection.fields.validation import (
+    LEADS,
+    Validation,
+    error_persistence,
+    folds_of,
+    survives,
+    through_filter,
+)
 from surrogate.selection.fields.weak_form import WeakForm, discover, library
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.covariances.spectral import Spectral
@@ -28,9 +45,11 @@ SHARES = (1.0, 0.2, 0.04, 0.008)
 POOLED = 0.05
 """The share of a site's variance in Q that is its field's."""
 TINY = 1e-20
-REACH = 10.0
-"""A free run has blown up at so many times the data's largest anomaly."""
+REACH, BOUNDED_REACH = 10.0, 3.0
+"""A free run has blown up at so many times the data's largest anomaly; with a bounded part, it has drifted off."""
 MIN_EXPLAINED, MAX_TERMS, MAX_SUBSTEPS = 0.6, 12, 32
+PRECISE = 0.005
+"""Coefficients with no larger relative standard error than this are not worth a fit of the solutions."""
 
 
 @dataclass(eq=False)
@@ -47,23 +66,42 @@ class Finalist:
     covariance: Array = field(default_factory=lambda: np.zeros((0, 0)))
     results: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    nonlinearity: float = 1.0
+    """The share of its squared residuals that polynomials of neighbours explain, where that was measured."""
 
 
-def linear_finalist(settings: Settings, screen: Screen, trials: dict[str, Trial], noisy: bool) -> Finalist:
-    """Validated with laws that have not seen the last fold, and then fitted to all rows.
+Contends = Callable[[Array], bool]
+"""Whether a finalist with these errors could still be chosen."""
+
+
+def linear_finalist(
+    settings: Settings,
+    screen: Screen,
+    trials: dict[str, Trial],
+    noisy: bool,
+    upgrade: Upgrade | None = None,
+    contends: Contends = lambda _: True,
+) -> Finalist:
+    """Validated with laws that have not seen the last fold, and then, if it ``contends``, fitted to all rows.
 
     Args:
         trials: By the names of the laws of ``Modes``.
+        upgrade: For all of them but the shared one.
     """
     began, sample, leading = time.process_time(), screen.sample, "full" if "full" in trials else "plain"
     best = trials[leading]
 
     def posed(stop: int, names: list[str]) -> tuple[Problem, dict[str, Array]]:
-        found = {name: screen.law(trials[name], stop) for name in names}
+        found = {
+            name: screen.law(trials[name], stop, None if name == "shared" else upgrade) for name in names
+        }
         shapes: dict[str, Any] = {"plain": {}} | {name: law.shape for name, (law, _) in found.items()}
-        problem = _posed(
-            settings, sample, Part(name="modes", modes=best.shape.modes, radius=best.shape.radius, law=shapes)
-        )
+        keys = {
+            "modes": best.shape.modes,
+            "radius": best.shape.radius,
+            "amplitudes": settings.dynamics.get("amplitudes"),
+        }
+        problem = _posed(settings, sample, Part(keys, name="modes", law=shapes))
         for name, (law, _) in found.items():
             problem.model.dynamics.get_submodule(name).load_state_dict(law.state_dict())
         problem.model.blueprint = replace(problem.model.blueprint, background=best.removed.background)
@@ -72,22 +110,84 @@ def linear_finalist(settings: Settings, screen: Screen, trials: dict[str, Trial]
 
     early, residuals = posed(screen.folds[-1].stop, [leading])
     errors, levels = _calibrated(early, sample, residuals[leading], noisy)
+    description = str(best) + ", noisy readings" * noisy
+    if not contends(errors):
+        return Finalist(description, "modes", early, errors, sample.units, time.process_time() - began)
     problem, residuals = posed(len(sample), list(trials))
-    space, notes = problem.model.space, []
+    model, space, notes = problem.model, problem.model.space, []
+    model.blueprint = replace(model.blueprint, error_persistence=early.model.blueprint.error_persistence)
     for name, error in {"plain": space.variable_error, leading: space.filtered_error}.items():
         _error_setter(problem, error, sample, residuals[name], noisy)(*levels)
     if "shared" in trials:
         shared, plain = (sample.by_field(residuals[name] ** 2) + TINY for name in ("shared", "plain"))
         problem.model.dynamics.get_buffer("shared_errors").copy_(torch.from_numpy(shared / plain))
         notes.append(f"model.on_grid takes the best law that all sites share: {trials['shared'].shape}.")
-    results = {"removed": str(best.removed), "kept_linear": True}
-    description, seconds = str(best) + ", noisy readings" * noisy, time.process_time() - began
-    return Finalist(
-        description, "modes", problem, errors, sample.units, seconds, results=results, notes=notes
+    law = model.dynamics.get_submodule(leading)
+    assert isinstance(law, LinearLaw)
+    anomalies = screen.anomalies(best.removed, law)
+    left = residual_nonlinearity(sample, anomalies[sample.pairs(len(sample)) - 1], residuals[leading])
+    results = {"removed": str(best.removed), "kept_linear": upgrade is None}
+    finalist = Finalist(description, "modes", problem, errors, sample.units, time.process_time() - began)
+    return replace(finalist, results=results, notes=notes, nonlinearity=left)
+
+
+def corrected_finalist(
+    settings: Settings, screen: Screen, trials: dict[str, Trial], noisy: bool, contends: Contends
+) -> Finalist:
+    """These linear laws, with a bounded network on top."""
+    finalist = linear_finalist(settings, screen, trials, noisy, with_network, contends)
+    finalist.description = f"a bounded network on top of {finalist.description}"
+    finalist.stable = not contends(finalist.errors) or _holds(
+        finalist.problem.model, screen.sample, BOUNDED_REACH
     )
+    finalist.nonlinearity = 1.0  # It is a single Euler step, which EM may well improve on.
+    return finalist
 
 
-def pde_finalist(settings: Settings, sample: Sample, insist: bool) -> Finalist | str:
+def amplitude_finalist(
+    settings: Settings,
+    screen: Screen,
+    choices: list[Removed],
+    family: str,
+    noisy: bool,
+    shared: bool = False,
+    contends: Contends = lambda _: True,
+) -> Finalist:
+    """Leading patterns whose amplitudes follow a law of this ``family``, beside the stencil that suits them.
+
+    Args:
+        choices: What may be removed first.
+        shared: Whether a law for ``on_grid`` is kept too.
+    """
+    wanted, upgrade = settings.data.remove, AmplitudeFit(family, settings)
+    fixed = {
+        "modes": leading_amplitudes(screen.sample).shape[1],
+        "shrinkage": 0.0,
+        "damping": 1.0,
+    } | screen.fixed
+    # About one mean for all sites, a pattern would be spent on their own means.
+    choices = [removed for removed in choices if removed.key != "mean" or wanted == "mean"] or [
+        Removed("site_mean")
+    ]
+    trials = replace(screen, fixed=fixed, trials=[]).laws(choices, wanted, memory=False)
+    finalist = linear_finalist(
+        settings,
+        screen,
+        trials | ({"shared": screen.best_shared()} if shared else {}),
+        noisy,
+        upgrade,
+        contends,
+    )
+    finalist.description = f"{family} amplitudes of {finalist.description}"
+    finalist.stable = not contends(finalist.errors) or _holds(finalist.problem.model, screen.sample)
+    finalist.results["kept_linear"] = upgrade.results.get("kept_linear", family == "linear")
+    finalist.results["amplitude_equations"] = upgrade.results.get("equations", {})
+    return finalist
+
+
+def pde_finalist(
+    settings: Settings, sample: Sample, insist: bool, hurry: Callable[[], bool]
+) -> Finalist | str:
     """Or why there is none. Unless one is to ``insist``, its equations have to be short and explain most change."""
     began, options = time.process_time(), {"degree": 3, "order": 4} | settings.dynamics.given
     if isinstance(axes := _spacings(sample), str):
@@ -110,11 +210,14 @@ def pde_finalist(settings: Settings, sample: Sample, insist: bool) -> Finalist |
     pairs = 1 + np.flatnonzero(known[1:] & known[:-1] & (sample.gaps[1:] > 0))
     pairs = evenly(pairs, max(200_000 // states.shape[1], 10))
 
+    coefficients = np.concatenate([equation.coefficients for equation in equations])
+    covariance = scipy.linalg.block_diag(*(e.covariance for e in equations if e.terms))
+
     def posed(substeps: int) -> tuple[Problem, Array]:
         part = {key: options[key] for key in ("degree", "order")} | {"law": {"terms": law, "axes": axes}}
         problem = _posed(settings, sample, Part(part, name="pde", substeps=substeps))
         dynamics = problem.model.dynamics
-        dynamics.coefficients.copy_(torch.from_numpy(np.concatenate([e.coefficients for e in equations])))  # type: ignore[operator]
+        dynamics.coefficients.copy_(torch.from_numpy(coefficients))  # type: ignore[operator]
         return problem, np.nan_to_num(
             states[pairs] - dynamics(torch.from_numpy(states[pairs - 1])).numpy(), nan=1e3
         ).clip(-1e3, 1e3)
@@ -126,9 +229,16 @@ def pde_finalist(settings: Settings, sample: Sample, insist: bool) -> Finalist |
         if np.abs(left).max() < REACH and np.std(finer_left - left) < max(0.2 * np.std(finer_left), 1e-6):
             break
         problem, left, substeps = finer, finer_left, 2 * substeps
+    pde, reach = problem.model.dynamics, REACH * np.nanmax(np.abs(sample.values))
+    assert isinstance(pde, PDE)
     errors, _ = _calibrated(problem, sample, left, noisy=True)
-    stable = survives(problem.model, states[pairs[-1]], REACH * np.nanmax(np.abs(sample.values)), sample.seed)
-    covariance = scipy.linalg.block_diag(*(e.covariance for e in equations if e.terms))
+    stable = survives(problem.model, states[pairs[-1]], reach, sample.seed)
+    imprecise = (covariance.diagonal() > (PRECISE * coefficients) ** 2).any()
+    if imprecise and (stable or insist) and not hurry() and fit_solutions(pde, sample):
+        coefficients = pde.coefficients.numpy()
+        problem, left = posed(substeps)
+        errors, _ = _calibrated(problem, sample, left, noisy=True)
+        stable = survives(problem.model, states[pairs[-1]], reach, sample.seed)
     description, seconds = f"a PDE of {len(law)} term{'s' * (len(law) > 1)}", time.process_time() - began
     return Finalist(
         description, "pde", problem, errors, sample.units, seconds, stable, covariance, {"removed": "nothing"}
@@ -136,15 +246,25 @@ def pde_finalist(settings: Settings, sample: Sample, insist: bool) -> Finalist |
 
 
 def network_finalist(problem: Problem, sample: Sample, seconds: float) -> Finalist:
-    """Of a network that EM has fitted."""
-    model = problem.model
-    errors = _validated(problem, sample)[0]
-    start = sample.filled[np.flatnonzero(sample.usable)[-1]]
-    stable = survives(model, start, REACH * np.nanmax(np.abs(sample.values)), sample.seed)
+    """Of a network that EM has fitted. If its free run blows up, it is held to the range of the data."""
+    model, description, notes = problem.model, "a convolutional network", []
+    if not (stable := _holds(model, sample)):
+        bound = model.dynamics.bound = (1 + SLACK) * float(np.nanmax(np.abs(sample.values)))  # type: ignore[assignment]
+        model.blueprint = replace(model.blueprint, dynamics=model.blueprint.dynamics | {"bound": bound})
+        stable, description = _holds(model, sample), f"{description}, held bounded"
+        notes.append(
+            "The network's free run blew up, so its state is clipped to a little over the range of the data."
+        )
+    errors = _validated(problem, sample).errors
     results = {"removed": "one mean for all sites"}
     return Finalist(
-        "a convolutional network", "conv", problem, errors, sample.units, seconds, stable, results=results
+        description, "conv", problem, errors, sample.units, seconds, stable, results=results, notes=notes
     )
+
+
+def _holds(model: FittedModel, sample: Sample, reach: float = REACH) -> bool:
+    start = sample.filled[np.flatnonzero(sample.usable)[-1]]
+    return survives(model, start, reach * np.nanmax(np.abs(sample.values)), sample.seed)
 
 
 def _posed(settings: Settings, sample: Sample, dynamics: Part) -> Problem:
@@ -198,22 +318,26 @@ def _error_setter(
 def _calibrated(
     problem: Problem, sample: Sample, residuals: Array, noisy: bool
 ) -> tuple[Array, tuple[float, float]]:
-    """Give the model the Q and R that forecast the last fold best. Returns those errors, and the share and factor."""
-    assign, best = _error_setter(problem, spectral_part(problem.model.space), sample, residuals, noisy), None
+    """Give the model the errors that forecast the last fold best. Returns their sums, the share and the factor."""
+    model, best = problem.model, None
+    assign = _error_setter(problem, model.space.filtered_error, sample, residuals, noisy)
     matters = noisy and (sample.noise > 0.1 * sample.by_field(residuals**2)).any()
     for share in SHARES[: None if matters else 1]:
         assign(share, 1.0)
-        errors, factor = _validated(problem, sample)
-        if best is not None and not errors[:, 0].sum() < 0.998 * best[0][:, 0].sum():
+        found = _validated(problem, sample)
+        if best is not None and not found.errors[:, 0].sum() < 0.998 * best[0].errors[:, 0].sum():
             break
-        best = errors, (share, factor)
+        best = found, share
     assert best is not None
-    assign(*best[1])
-    return best
+    found, share = best
+    assign(share, found.factor)
+    persistence = error_persistence(model, problem.training, found, sample.seed)
+    model.blueprint = replace(model.blueprint, error_persistence=persistence)
+    return found.errors, (share, found.factor)
 
 
-def _validated(problem: Problem, sample: Sample) -> tuple[Array, float]:
+def _validated(problem: Problem, sample: Sample) -> Validation:
     try:
         return through_filter(problem.model, problem.training, sample, folds_of(sample)[-1])
     except DivergenceError:
-        return np.full((sample.fields, 2, LEADS), 1e30), 1.0
+        return Validation(np.full((sample.fields, 2, LEADS), 1e30))

@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy
 import torch
 
-from surrogate.dynamics.fields.modes import LinearLaw
+from surrogate.dynamics.fields.laws import LinearLaw, stencil_sites
 from surrogate.dynamics.grid import Grid
 from surrogate.selection.fields.sample import Sample, evenly
 from surrogate.statespace.spectra import Array, Mask, leading_patterns
@@ -32,9 +31,15 @@ class Shape:
     """For how many rows the shared stencil counts in each site's own damping."""
     damping: float = 1.0
     """A factor on the whole law. Least squares fit one step, and may leave too much for the later ones."""
+    spherical: bool = False
+    """Whether the stencil reaches as many kilometres at each latitude, and not as many cells."""
 
     def __str__(self) -> str:
-        local = f"a stencil of radius {self.radius}" if self.radius else "red noise"
+        local = (
+            f"a {'spherical ' * self.spherical}stencil of radius {self.radius}"
+            if self.radius
+            else "red noise"
+        )
         modes = f"{self.modes} mode{'s' * (self.modes > 1)} and " * bool(self.modes)
         return f"{modes}{local}" + " with each site's own damping" * math.isfinite(self.pooling)
 
@@ -75,6 +80,8 @@ class Regression:
         weights = np.linalg.pinv(design[rows]) @ sample.filled[rows] if centre is None else centre[None]
         self.centre, self.background = weights[0], weights[1:]
         self.decay, anomalies = decay, states - design @ weights
+        self.stop, self._design, self._weights = stop, design, weights
+        self._known_sums: dict[bool, list[tuple[Array, Array]]] = {}
         if decay is not None:
             anomalies = np.hstack([anomalies, _memory(anomalies, sample, decay)])
         self.causes = anomalies[pairs - 1]
@@ -92,10 +99,23 @@ class Regression:
         law.damp(shape.damping)
         return law
 
+    def amplitudes(self, modes: int) -> Array:
+        """(row, mode) of the leading patterns in the readings before ``stop``; NaN in rows that hold too few."""
+        sample, rows = self.sample, slice(self.stop)
+        anomalies = np.nan_to_num(sample.values[rows] - self._design[rows] @ self._weights)
+        found = _amplitudes(anomalies, sample.seen[rows], self.patterns[:modes])
+        return np.where(sample.usable[rows, None], found, np.nan)
+
     def _least_squares(self, shape: Shape) -> LinearLaw:
         sample, patterns = self.sample, self.patterns[: shape.modes]
         law = LinearLaw(
-            sample.grid, sample.fields, shape.radius, len(patterns), len(self.background), self.decay
+            sample.grid,
+            sample.fields,
+            shape.radius,
+            len(patterns),
+            len(self.background),
+            self.decay,
+            shape.spherical,
         )
         law.requires_grad_(False)
         stencil, bias = self._stencil(shape, len(patterns))
@@ -137,21 +157,22 @@ class Regression:
         near = np.flatnonzero(np.abs(grid.offsets(self.radius)).max(1) <= shape.radius)
         view = (np.arange(sources) * len(grid.offsets(self.radius)) + near[:, None]).ravel()
         columns, found = np.append(view, [-2] * self.has_bias).astype(int), np.zeros((fields, len(view) + 1))
-        for field, (whole, projected) in enumerate(self._sums):
+        if shape.spherical not in self._known_sums:
+            self._known_sums[shape.spherical] = self._sums(shape.spherical)
+        for field, (whole, projected) in enumerate(self._known_sums[shape.spherical]):
             part = projected[:, :modes].reshape(-1, len(whole))
             sums, level = whole - part.T @ part, whole.diagonal()[view].mean()
             gram = sums[np.ix_(columns, columns)] + (shape.ridge * level + 1e-100) * np.eye(len(columns))
             found[field, : len(columns)] = np.linalg.solve(gram, sums[columns, -1])
         return found[:, :-1].reshape(fields, len(near), sources).swapaxes(0, 1), found[:, -1:]
 
-    @cached_property
-    def _sums(self) -> list[tuple[Array, Array]]:
+    def _sums(self, spherical: bool) -> list[tuple[Array, Array]]:
         """For each field, the Gram matrix of (view, 1, later value), and (row, mode, ...) those on the patterns."""
         grid, fields = self.sample.grid, self.sample.fields
-        neighbours, found = grid.nearest_neighbours(self.radius), []
+        (neighbours, taps), found = stencil_sites(grid, self.radius, spherical), []
         rows = evenly(np.arange(len(self.before)), max(GRAM_VALUES // grid.sites, 10))
         for own in np.arange(fields * grid.sites).reshape(fields, -1):
-            table = np.ones((self.causes.shape[1] // grid.sites * len(neighbours) + 2, grid.sites))
+            table = np.ones((self.causes.shape[1] // grid.sites * neighbours.shape[1] + 2, grid.sites))
             whole, projected = (
                 np.zeros((len(table),) * 2),
                 np.zeros((len(rows), len(self.patterns), len(table))),
@@ -161,9 +182,8 @@ class Regression:
                 if not np.array_equal(seen, self.seen[row, own]):
                     seen = self.seen[row, own]
                     basis = _orthonormal(self.patterns[:, own[seen]])
-                table[:-2] = (
-                    self.causes[row].reshape(-1, grid.sites).take(neighbours, 1).reshape(-1, grid.sites)
-                )
+                views = self.causes[row].reshape(-1, grid.sites).take(neighbours, 1)
+                table[:-2] = (views if taps is None else (views * taps).sum(1)).reshape(-1, grid.sites)
                 table[-1] = self.after[row, own]
                 used = table if seen.all() else table[:, seen]
                 whole += used @ used.T

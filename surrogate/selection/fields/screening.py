@@ -11,7 +11,7 @@ import torch
 
 from surrogate.data.time import calendars
 from surrogate.data.time.background import Background, Removal
-from surrogate.dynamics.fields.modes import LinearLaw
+from surrogate.dynamics.fields.laws import LinearLaw
 from surrogate.errors import InputError
 from surrogate.selection.fields.regression import Regression, Shape, radii, stabilize
 from surrogate.selection.fields.sample import Sample
@@ -30,9 +30,14 @@ POOLINGS = (math.inf, 100.0, 10.0)
 DAMPINGS = (1.0, 0.96, 0.9, 0.8)
 DECAYS = (0.0, 0.5, 0.8, 0.9)
 MIN_CYCLES, MAX_HARMONICS, ROWS_PER_KNOT = 1.5, 3, 10
-SHARED: dict[str, Any] = {"modes": 0, "pooling": math.inf}
+SHARED: dict[str, Any] = {"modes": 0, "pooling": math.inf, "spherical": False}
 """The entries of a ``Shape`` that treats all sites alike."""
 TRIAL_STEPS, FINAL_STEPS = 150, 1000
+UNEQUAL = 1.2
+"""A spherical stencil is tried if some cells are so many times as wide as others."""
+
+Upgrade = Callable[[LinearLaw, Regression], LinearLaw]
+"""Gives a law a nonlinear part."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,8 +138,10 @@ class Screen:
     def __post_init__(self) -> None:
         self.folds = folds_of(self.sample)
         self.persistence = persistence_errors(self.sample, self.folds)
+        widths = self.sample.grid.cell_sides.prod(0)
         self.options: dict[str, Any] = {
             "radius": radii(self.sample.grid, self.sample.fields, len(self.sample.pairs(self.folds[0].stop))),
+            "spherical": [False, True][: 1 + (widths.max() > UNEQUAL * widths.min())],
             "ridge": RIDGES,
             "modes": [0, *(2**i for i in range(6) if 2**i <= SPLITS[0] * len(self.sample) / 3)],
             "shrinkage": SHRINKAGES,
@@ -161,13 +168,13 @@ class Screen:
         self.trials += trials[len(refined) :]
         return max(refined, key=lambda trial: trial.score)
 
-    def plain_and_full(self, choices: list[Removed], wanted: Removal | None) -> tuple[Trial, Trial | None]:
-        """The best law of the variables alone; and the best with a background or a memory, if it is better."""
+    def laws(self, choices: list[Removed], wanted: Removal | None, memory: bool = True) -> dict[str, Trial]:
+        """The best ``plain`` law of the variables alone, and any better ``full`` one with a background or a memory."""
         first = self.glance(choices)
         plain = self.best([trial for trial in first if not trial.removed.background])
         first = [trial for trial in first if wanted in (None, trial.removed.key)]
         fuller = [trial for trial in first if trial.removed.background]
-        if np.isin(self.sample.gaps, (0, 1)).all():
+        if memory and np.isin(self.sample.gaps, (0, 1)).all():
             leading = list(
                 dict.fromkeys(t.removed for t in (*fuller[:1], *first) if t in fuller[:1] or t not in fuller)
             )
@@ -176,8 +183,9 @@ class Screen:
             ):
                 fuller += self.glance(leading, decay)
         full = self.best(fuller) if fuller else None
-        needed = full and wanted and full.removed.background
-        return plain, full if needed or (full and full.score > plain.score + WORTHWHILE) else None
+        if full and ((wanted and full.removed.background) or full.score > plain.score + WORTHWHILE):
+            return {"plain": plain, "full": full}
+        return {"plain": plain}
 
     def best_shared(self) -> Trial:
         """Of the laws that are the same at all sites."""
@@ -193,7 +201,9 @@ class Screen:
         best = scorer(Shape(**self.fixed), -math.inf)
         tried = {best.shape}
         for name in (*self.options, "radius", "modes", "ridge"):
-            if (name == "shrinkage" and best.shape.modes < 2) or (name == "ridge" and not best.shape.radius):
+            if (name == "shrinkage" and best.shape.modes < 2) or (
+                name in ("ridge", "spherical") and not best.shape.radius
+            ):
                 continue
             values = list(self.options[name])
             at = values.index(getattr(best.shape, name))
@@ -212,14 +222,17 @@ class Screen:
         self.trials.append(best := replace(best, seconds=time.process_time() - began))
         return best
 
-    def law(self, trial: Trial, stop: int) -> tuple[LinearLaw, Array]:
+    def law(self, trial: Trial, stop: int, upgrade: Upgrade | None = None) -> tuple[LinearLaw, Array]:
         """Fitted to the rows before ``stop``, and stable; with its (row, state) residuals there.
 
         Those are for one reference step, and NaN unless the site was seen at both of its ends.
         """
         sample, features, rows = self.sample, self.features(trial.removed), self.sample.pairs(stop)
         regression = self._regression(trial.removed, trial.decay, stop, trial.shape.radius, trial.shape.modes)
-        stabilize(law := regression.law(trial.shape), FINAL_STEPS if stop == len(sample) else TRIAL_STEPS)
+        steps = FINAL_STEPS if stop == len(sample) else TRIAL_STEPS
+        stabilize(law := regression.law(trial.shape), steps)
+        if upgrade:
+            stabilize(law := upgrade(law, regression), steps)
         ends = None if features is None else torch.from_numpy(np.hstack([features[rows - 1], features[rows]]))
         gaps, seen = sample.gaps[rows, None], sample.seen[rows]
         moved = law(torch.from_numpy(regression.starts[rows - 1]), ends, torch.from_numpy(gaps)).numpy()
@@ -228,6 +241,13 @@ class Screen:
             seen & sample.seen[rows - 1],
         )
         return law, np.where(both if both.sum() > seen.sum() / 10 else seen, errors, np.nan)
+
+    def anomalies(self, removed: Removed, law: LinearLaw) -> Array:
+        """(time, state) as that law sees them."""
+        features = self.features(removed)
+        return (
+            self.states - law.centre.numpy() - (0 if features is None else features @ law.background.numpy())
+        )
 
     def features(self, removed: Removed) -> Array | None:
         unit = self.sample.data.observations.time_unit

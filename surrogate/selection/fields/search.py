@@ -1,11 +1,11 @@
-"""The search for a field's model as a fit: a PDE, then linear laws, then a network if there is cause."""
+"""The search for a field's model as a fit: a PDE, then linear laws, then nonlinear ones if there is cause."""
 
 import copy
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -20,9 +20,17 @@ from surrogate.model.problem import Problem, formulate
 from surrogate.model.settings import Part, Settings
 from surrogate.runs.config import config_to_store
 from surrogate.runs.run import Fit
-from surrogate.selection.fields.finalists import Finalist, linear_finalist, network_finalist, pde_finalist
-from surrogate.selection.fields.sample import Sample, as_vectors, centred, evenly
-from surrogate.selection.fields.screening import MARGIN, Screen, removals
+from surrogate.selection.fields.finalists import (
+    Finalist,
+    amplitude_finalist,
+    corrected_finalist,
+    linear_finalist,
+    network_finalist,
+    pde_finalist,
+)
+from surrogate.selection.fields.nonlinear import amplitude_nonlinearity, nonlinearity
+from surrogate.selection.fields.sample import Sample, centred
+from surrogate.selection.fields.screening import MARGIN, Removed, Screen, Trial, removals
 from surrogate.selection.fields.validation import folds_of, persistence_errors, skill
 from surrogate.selection.outcome import Chosen
 from surrogate.statespace.model import StateSpaceModel
@@ -33,8 +41,12 @@ PDE_BONUS = 2.0
 """In ``skill``: a few terms are preferred to a linear law that is only so much better."""
 SETTLED, GOOD, NOISE_MARGIN = 1e-5, 1e-2, 0.1
 """After a model that leaves these shares, linear laws get only a glance, and no network is tried."""
-NONLINEAR = 0.1
-"""A network is tried if products of neighbours explain this share of what a stencil leaves."""
+SLIGHTLY_NONLINEAR = 0.03
+"""If polynomials of neighbours explain this share of what the best linear law leaves, a network is tried on top."""
+NONLINEAR, TRACE = 0.1, 0.01
+"""EM fits one if they explain these shares of what a stencil leaves, and of what the best model does."""
+NONLINEAR_AMPLITUDES = 0.15
+"""And the library on the amplitudes of the EOFs, if products of those explain this share."""
 NETWORK_VALUES = {1: 600_000, 2: 150_000}
 """By the number of axes: the most values of a large state on which EM is run unasked."""
 MEANING = "Gain in per cent of RMSE on the later training rows"
@@ -52,8 +64,13 @@ class FieldSearch(Fitter):
         self._wanted = problem.settings.data.remove
         if self._wanted not in (None, "mean"):
             self._families = ("modes",)
-        stages = {"modes": self._fit_linear, "pde": self._fit_pde, "conv": self._consider_network}
-        self._stages: list[Callable[[], None]] = [stages[family] for family in self._families]
+        stages = {
+            "modes": [self._fit_linear],
+            "pde": [self._fit_pde],
+            "conv": [self._fit_nonlinear, self._consider_network],
+        }
+        self._stages: list[Callable[[], None]] = [stage for name in self._families for stage in stages[name]]
+        self._linear: dict[Finalist, tuple[Screen, dict[str, Trial], bool]] = {}
         self._done, self._finalists, self._others, self._notes = (
             0,
             list[Finalist](),
@@ -131,6 +148,7 @@ class FieldSearch(Fitter):
         results = best.results | {"candidates": self._table(best), "score_meaning": MEANING}
         if self._network is not None and best.family == "conv":
             fit = self._network.conclude()
+            fit.results["notes"] += best.notes
             fit.results.update(results, iterations=self._progress.iteration)
             return replace(fit, config=config_to_store(self.settings), state=state)
         model, notes = best.problem.model, self._notes + self._notes_on(best)
@@ -183,10 +201,10 @@ class FieldSearch(Fitter):
             self._done += 1
 
     def _fit_linear(self) -> None:
-        sample, settings = self._own, self._first.requested
+        sample, given = self._own, self._first.requested.dynamics.given
         scaling, choices = sample.data.climate.scaling, removals(sample, self._wanted)
         shared = ((self._shared.data.climate.scaling.offset - scaling.offset) / scaling.scale).numpy()
-        fixed = {key: value for key, value in settings.dynamics.given.items() if key in ("modes", "radius")}
+        fixed = {key: value for key, value in given.items() if key in ("modes", "radius")}
         changes = sample.by_field(np.diff(sample.values, axis=0)[sample.gaps[1:] > 0] ** 2)
         settled = any(
             finalist.stable and self._leaves_little(finalist, SETTLED) for finalist in self._finalists
@@ -196,12 +214,18 @@ class FieldSearch(Fitter):
                 break
             states = sample.denoised(sample.noise) if noisy else sample.filled
             screen = Screen(sample, states, shared, fixed, lambda: settled or self.out_of_time)
-            plain, full = screen.plain_and_full(choices, self._wanted)
-            trials = {"plain": plain} | ({"full": full} if full else {})
-            if self._may_change_grid and not plain.is_shared:
+            if family := given.get("amplitudes"):
+                self._finalists.append(
+                    amplitude_finalist(self._first.requested, screen, choices, family, noisy)
+                )
+                continue
+            trials = screen.laws(choices, self._wanted)
+            if self._may_change_grid and not trials["plain"].is_shared:
                 trials["shared"] = screen.best_shared()
-            self._finalists.append(finalist := linear_finalist(settings, screen, trials, noisy))
-            best, choices = full or plain, [trial.removed for trial in (plain, full) if trial]
+            self._finalists.append(finalist := linear_finalist(self._first.requested, screen, trials, noisy))
+            self._linear[finalist] = screen, trials, noisy
+            best = trials.get("full", trials["plain"])
+            choices = [trial.removed for name, trial in trials.items() if name != "shared"]
             self._others += [
                 _row(str(t), self._skill(finalist) + t.score - best.score, t.seconds, "modes")
                 | {"outcome": "no better than a simpler one" if t.score > best.score else "lower score"}
@@ -209,9 +233,33 @@ class FieldSearch(Fitter):
                 if t is not best and not noisy
             ]
 
+    def _fit_nonlinear(self) -> None:
+        """Bounded parts on top of the best linear law, where a regression shows cause."""
+        settings, linear = self._first.requested, max(self._linear, key=self._skill)
+        screen, trials, noisy = self._linear[linear]
+        best = self._best()
+        if best.stable and self._leaves_little(best, GOOD if best.family == "pde" else SETTLED):
+            return
+
+        def contends(errors: np.ndarray) -> bool:
+            return skill(errors.sum(0), self._persistence) > self._skill(linear)
+
+        if not self.out_of_time and amplitude_nonlinearity(self._own) > NONLINEAR_AMPLITUDES:
+            choices = [Removed("site_mean"), *(t.removed for t in trials.values() if t.removed.background)]
+            with suppress(DivergenceError):
+                shared = self._may_change_grid
+                self._finalists.append(
+                    amplitude_finalist(settings, screen, choices, "library", noisy, shared, contends)
+                )
+        # Means, memory and patterns may only stand in for the nonlinearity, so the barest law goes first.
+        barest = {"plain": trials.get("shared", trials["plain"])}
+        for laws in [barest] + [trials] * (trials != barest):
+            if self._best() is best and linear.nonlinearity > SLIGHTLY_NONLINEAR and not self.out_of_time:
+                self._finalists.append(corrected_finalist(settings, screen, laws, noisy, contends))
+
     def _fit_pde(self) -> None:
         alone = len(self._families) == 1
-        found = pde_finalist(self._first.requested, self._shared, insist=alone)
+        found = pde_finalist(self._first.requested, self._shared, alone, lambda: self.out_of_time)
         if not isinstance(found, str):
             self._finalists.append(found)
         elif alone:
@@ -225,14 +273,15 @@ class FieldSearch(Fitter):
         if self._network is not None or self._progress.iteration > len(self._stages):
             return  # A checkpoint has settled it.
         sample, best = self._shared, self._best()
-        if self._leaves_little(best, GOOD) or nonlinearity(sample) < NONLINEAR:
+        share = SETTLED if best.family == "modes" and best not in self._linear else GOOD
+        if self._leaves_little(best, share) or best.nonlinearity < TRACE or nonlinearity(sample) < NONLINEAR:
             return
         size = sample.values.shape[1]
         if size <= LARGE_STATE or size * sample.data.training_rows <= NETWORK_VALUES[len(sample.grid.shape)]:
             self._network = self._new_network()
         elif best.family == "modes":
             self._notes.append(
-                "The field seems to obey a nonlinear local law. dynamics=conv may learn it, in some minutes."
+                "The field seems to obey a nonlinear local law. dynamics=conv may learn it better, in some minutes."
             )
 
     def _leaves_little(self, finalist: Finalist, share: float) -> bool:
@@ -314,34 +363,6 @@ def _filtered_parameters(space: StateSpaceModel) -> list[nn.Parameter]:
     """Those on which the likelihood depends, and none of the laws that are kept for ``step`` or ``on_grid``."""
     spare = ("plain_", "dynamics.shared.")
     return [weights for name, weights in space.named_parameters() if not name.startswith(spare)]
-
-
-def nonlinearity(sample: Sample) -> float:
-    """The share of a stencil's squared errors in later rows that products of neighbours remove."""
-    grid, states = sample.grid, sample.filled.copy()
-    for movie in sample.movies if not sample.seen.all() else []:
-        states[movie.rows] = as_vectors(movie.smooth, grid)
-    neighbours = grid.nearest_neighbours(2 if len(grid.shape) == 1 else 1)
-    rows = evenly(sample.pairs(len(sample)), max(40_000 // grid.sites, 6))
-    sites = evenly(np.arange(grid.sites), 5000)
-    if len(rows) < 6 or sample.fields * len(neighbours) > 30:
-        return 0.0
-    before, after = (states[at].reshape(len(rows), sample.fields, -1) for at in (rows - 1, rows))
-    views = before[:, :, neighbours[:, sites]].transpose(1, 2, 0, 3).reshape(-1, len(rows) * len(sites))
-    targets, cut = (
-        after[..., sites].swapaxes(0, 1).reshape(sample.fields, -1),
-        2 * len(rows) // 3 * len(sites),
-    )
-    products = (a * b for a, b in combinations_with_replacement(views, 2))
-    # Products could also stand in for the sites' means, so the stencil gets those.
-    means = states.mean(0).reshape(sample.fields, -1)[:, neighbours[:, sites]].reshape(len(views), -1)
-    design = np.array([np.ones_like(views[0]), *views, *np.tile(means, len(rows)), *products])
-
-    def missed(used: np.ndarray) -> float:
-        weights = np.linalg.lstsq(used[:, :cut] @ used[:, :cut].T, used[:, :cut] @ targets[:, :cut].T)[0]
-        return float(np.square(targets[:, cut:] - weights.T @ used[:, cut:]).sum()) + 1e-30
-
-    return 1 - missed(design) / missed(design[: 1 + 2 * len(views)])
 
 
 def _row(candidate: str, score: float | None, seconds: float, family: str) -> dict[str, Any]:
