@@ -72,7 +72,10 @@ class Blueprint:
     """The share of readings that may be wild."""
 
     additions: tuple[str, ...] = ()
-    """What the search has added: delays, derivatives, seasons or trend. Further inputs are derived, not read."""
+    """What the search has added: delays, derivatives, states, seasons, trend, or a fit for simulation.
+
+    Further inputs are derived, not read.
+    """
     noisy: tuple[int, int] | None = None
     """The range of the state's entries that have model error, at its start or its end. None is all."""
     noise_seasons: Tensor | None = None

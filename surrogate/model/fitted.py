@@ -149,7 +149,7 @@ class FittedModel:
     def unmet_need(self, observations: Observations) -> str | None:
         """What its additions need and these observations lack, if anything."""
         additions = set(self.blueprint.additions)
-        if "delays" in additions and not np.isin(observations.gaps, (0, 1)).all():
+        if additions & {"delays", "states"} and not np.isin(observations.gaps, (0, 1)).all():
             return "even steps"
         return "dates" if additions & {"seasons", "trend"} and not is_dated(observations.times) else None
 

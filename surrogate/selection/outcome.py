@@ -34,7 +34,12 @@ class Chosen(Learner):
     stationary = True
 
     def __init__(
-        self, problem: Problem, progress: Progress, covariance: Array, omitted: Array, results: dict[str, Any]
+        self,
+        problem: Problem,
+        progress: Progress,
+        covariance: Array,
+        omitted: Array | None,
+        results: dict[str, Any],
     ) -> None:
         model = problem.model
         super().__init__(
@@ -50,7 +55,7 @@ class Chosen(Learner):
         return torch.from_numpy(self._covariance) if len(self._covariance) else None
 
     def omission_covariance(self) -> Tensor | None:
-        return torch.from_numpy(self._omitted)
+        return None if self._omitted is None else torch.from_numpy(self._omitted)
 
     def results(self) -> dict[str, Any]:
         return self._results
@@ -156,15 +161,22 @@ def candidate_table(candidates: list[Candidate], best: Candidate) -> list[dict[s
             "score": c.score - tops[c.rows],
             "seconds": round(c.seconds, 3),
             "outcome": outcome(c),
-            "family": c.family,
-            "terms": len(c.law.terms),
-            "integrator": c.law.integrator,
-            "substeps": c.law.substeps,
-            "model_error": "near zero" if c.perfect else c.structure,
+            **settings_of(c),
             "rows": c.rows,
         }
         for c in sorted(candidates, key=lambda c: (c is best, standing(c)), reverse=True)
     ]
+
+
+def settings_of(candidate: Candidate) -> dict[str, Any]:
+    """Its columns in the table of candidates."""
+    return {
+        "family": candidate.family,
+        "terms": len(candidate.law.terms),
+        "integrator": candidate.law.integrator,
+        "substeps": candidate.law.substeps,
+        "model_error": "near zero" if candidate.perfect else candidate.structure,
+    }
 
 
 def _column_notes(columns: Columns, names: list[str]) -> list[str]:

@@ -19,7 +19,7 @@ from surrogate.dynamics.library.terms import Law
 from surrogate.errors import DivergenceError
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.fitting import Fitter
-from surrogate.learning.learner import Progress
+from surrogate.learning.learner import Learner, Progress
 from surrogate.model.problem import Problem
 from surrogate.model.settings import ObsErrorSettings, Settings
 from surrogate.runs.run import Fit
@@ -30,8 +30,10 @@ from surrogate.selection.candidates import LINEAR, Candidate, choose
 from surrogate.selection.columns import Columns, examine
 from surrogate.selection.dictionary import Dictionary
 from surrogate.selection.estimator import Estimator
-from surrogate.selection.forms import PLAIN, Form
+from surrogate.selection.forms import PLAIN
 from surrogate.selection.outcome import adopt, candidate_table
+from surrogate.selection.simulation.contest import Contest
+from surrogate.selection.simulation.outcome import adopt_simulator, with_entrants
 from surrogate.selection.strategy import FEW_VARIABLES, MAX_SUBSTEPS, Round, Scope, Stage, Strategy
 from surrogate.statespace.covariances.base import Diagonal, Full
 
@@ -143,21 +145,30 @@ class Search(Fitter):
         self.problem, self.learner = adopt(self._first, self._whole, self._columns, plain, self._progress)
         fit, best = super().conclude(), choose(self.candidates)
         fit.results["notes"] += self._additions.unused_terms(self.candidates)
-        table, full = candidate_table(self.candidates, best), None
-        if self._progress.converged and self._may_add and (form := self._additions.network_form(best)):
+        table, full, notes = candidate_table(self.candidates, best), None, fit.results["notes"]
+        may_go_on = self._progress.converged and self._may_add
+        if may_go_on and (contest := Contest(self._additions, self.candidates)).applies:
+            error, entrants = contest.run()
+            if entrants and entrants[0][0] > 0:
+                full = self._conclude_full(
+                    *adopt_simulator(contest, entrants[0][1], error, self._progress), notes
+                )
+            table = with_entrants(table, [(gain, one) for gain, one in entrants if full or gain <= 0])
+        if may_go_on and full is None and (form := self._additions.network_form(best)):
             full, table = challenge(self._first, form, best, table, lambda: self.out_of_time)
         if full is None and best.form != PLAIN:
-            full = self._conclude_full(best.form, fit.results["notes"])
+            extension = self._additions.extension(best.form)
+            full = self._conclude_full(*adopt_full(extension, self.candidates, self._progress), notes)
         return joined(fit, full, table)
 
-    def _conclude_full(self, form: Form, notes: list[str]) -> Fit | None:
-        self.problem, self.learner = adopt_full(
-            self._additions.extension(form), self.candidates, self._progress
-        )
+    def _conclude_full(self, problem: Problem, learner: Learner, notes: list[str]) -> Fit | None:
+        self.problem, self.learner = problem, learner
         with suppress(DivergenceError):
             if (full := super().conclude()).model.blueprint.additions:
                 return full
-        notes.append(f"A model with {form.description} scored better, but its filter lost the state.")
+        notes.append(
+            f"The candidate '{learner.results()['description']}' scored better, but its filter lost the state."
+        )
         return None
 
     @property

@@ -15,7 +15,7 @@ from numba.core import event
 
 KERNEL_FILES = (
     *("cache.py", "lanes.py", "graph.py", "kalman.py", "derivatives.py", "../filters/symmetric.py"),
-    *("vectors.py", "matrices.py", "moment_matching.py", "../../statespace/readings.py"),
+    *("vectors.py", "matrices.py", "moment_matching.py", "simulation.py", "../../statespace/readings.py"),
     *(f"../fused/{name}.py" for name in ("arrays", "kalman", "stencil", "steps")),
 )
 _compile: Any = partial(

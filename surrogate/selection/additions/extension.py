@@ -15,6 +15,7 @@ from surrogate.dynamics.library.expressions import renumbered, variables_in
 from surrogate.dynamics.library.family import own_factors
 from surrogate.dynamics.library.terms import OWN, Factor, Law, Product, Term
 from surrogate.dynamics.scaling import Scaling
+from surrogate.learning.coordinates import Coordinates
 from surrogate.model.blueprint import Blueprint
 from surrogate.model.data import Data
 from surrogate.model.fitted import FittedModel
@@ -185,6 +186,12 @@ class Extension:
         model.space.obs_error.load_state_dict(first.obs_error.state_dict())
         model.space.obs_error.requires_grad_(first.obs_error.learned)
         return model
+
+    def problem_with(self, model: FittedModel, parameters: Array) -> Problem:
+        """With a ``model`` that takes this form's inputs, and is given these learned ``parameters``."""
+        space = model.space
+        Coordinates(space.dynamics, space.model_error, space.obs_error).set(torch.from_numpy(parameters))
+        return replace(self.problem, data=self.data, model=model, record=model.record(self.data.observations))
 
     @cached_property
     def estimator(self) -> Estimator:

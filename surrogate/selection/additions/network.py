@@ -4,7 +4,6 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 from surrogate.data.inputs import forcings_of, lagged_name, with_inputs
 from surrogate.errors import DivergenceError
@@ -12,10 +11,17 @@ from surrogate.learning.fitting import Fitter
 from surrogate.model.problem import Problem, formulate
 from surrogate.model.settings import Part
 from surrogate.runs.run import Fit
+from surrogate.selection.additions.outcome import Row, entered
 from surrogate.selection.candidates import Candidate
 from surrogate.selection.forms import Form
 
-Row = dict[str, Any]
+NETWORK_ROW = {
+    "family": "network",
+    "terms": 0,
+    "integrator": "euler",
+    "substeps": 1,
+    "model_error": "diagonal",
+}
 
 
 def challenge(
@@ -30,14 +36,8 @@ def challenge(
         return None, table
     cost = fit.results["parameter_count"] * math.log(rows) / 2
     gain = float(fit.posterior.log_likelihoods[:rows].sum()) - cost - best.score
-    own = table[0] | {"candidate": fit.results["description"], "family": "network", "terms": 0, "score": gain}
-    own |= {"integrator": "euler", "substeps": 1, "model_error": "diagonal", "outcome": "lower score"}
-    own["seconds"] = round(time.perf_counter() - began, 3)
-    if gain <= 0:
-        place = sum(row["rows"] == rows and row["score"] >= gain for row in table)
-        return None, [*table[:place], own, *table[place:]]
-    table = [own, table[0] | {"outcome": "lower score"}, *table[1:]]
-    return fit, [row | {"score": row["score"] - gain * (row["rows"] == rows)} for row in table]
+    own = NETWORK_ROW | {"candidate": fit.results["description"], "seconds": time.perf_counter() - began}
+    return fit if gain > 0 else None, entered(table, own, gain, "lower score")
 
 
 def _fit(problem: Problem, form: Form, out_of_time: Callable[[], bool]) -> Fit | None:

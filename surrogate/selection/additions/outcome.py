@@ -4,11 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from surrogate.evaluation.assessment import plain as plain_json
 from surrogate.learning.compiled.uncertainty import weight_covariance
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.learner import Learner, Progress
 from surrogate.model.problem import Problem
 from surrogate.runs.run import Fit
@@ -17,16 +15,15 @@ from surrogate.selection.candidates import Candidate, choose
 from surrogate.selection.omissions import omission_covariance
 from surrogate.selection.outcome import Chosen, choice_notes
 
+Row = dict[str, Any]
+
 
 def adopt_full(
     extension: Extension, candidates: list[Candidate], progress: Progress
 ) -> tuple[Problem, Learner]:
     """The problem with the best of the ``candidates``, which has this form, and a learner that is done with it."""
-    best, estimator, data = choose(candidates), extension.estimator, extension.data
-    model = extension.model(best.law, best.structure)
-    space = model.space
-    Coordinates(space.dynamics, space.model_error, space.obs_error).set(torch.from_numpy(best.parameters))
-    problem = replace(extension.problem, data=data, model=model, record=model.record(data.observations))
+    best, estimator = choose(candidates), extension.estimator
+    problem = extension.problem_with(extension.model(best.law, best.structure), best.parameters)
     with np.errstate(all="ignore"):
         covariance = weight_covariance(estimator.newton(best))
         omitted = omission_covariance(estimator, best, problem.settings.dynamics["degree"])
@@ -37,7 +34,19 @@ def adopt_full(
     return problem, Chosen(problem, progress, covariance, omitted, results)
 
 
-def joined(plain: Fit, full: Fit | None, table: list[dict[str, Any]]) -> Fit:
+def entered(table: list[Row], own: Row, gain: float, defeat: str) -> list[Row]:
+    """The ``table`` with a candidate that scores ``gain`` over its first. ``defeat`` is said of the one that loses."""
+    rows = table[0]["rows"]
+    own = table[0] | own | {"score": gain, "outcome": defeat, "seconds": round(own["seconds"], 3)}
+    if gain <= 0:
+        below = (i for i, row in enumerate(table) if row["rows"] != rows or not row["score"] >= gain)
+        place = next(below, len(table))
+        return [*table[:place], own, *table[place:]]
+    table = [own, table[0] | {"outcome": defeat}, *table[1:]]
+    return [row | {"score": row["score"] - gain * (row["rows"] == rows)} for row in table]
+
+
+def joined(plain: Fit, full: Fit | None, table: list[Row]) -> Fit:
     """The run with ``plain``'s model, ``full``'s states and forecasts, and this ``table`` of candidates."""
     own = plain.results["candidates"][0]
     [row, *_] = (
