@@ -48,10 +48,8 @@ class LocalModel:
             np.pad(base.coefficients, (0, count - len(own))),
             list(range(len(self.terms), count)),
         )
-        information, score = estimator.filtered(base).information(wider=(estimator.graph(law), origin))
-        information, score = (
-            np.nan_to_num(part, posinf=0, neginf=0) for part in (information[:count, :count], score[:count])
-        )
+        found = estimator.filtered(base).information(wider=(estimator.graph(law), origin))
+        information, score = (np.nan_to_num(part, posinf=0, neginf=0) for part in found)
         information[self.inner, self.inner] += INNER_PRECISION
         costs = estimator.dictionary.added_costs(self.terms, () if base.is_shrunk else own)
         self.subsets = Subsets(information, score, origin, np.pad(costs, (0, len(self.inner))))

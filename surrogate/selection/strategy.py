@@ -52,6 +52,11 @@ def best_of(*candidates: Candidate) -> Candidate:
     return max(candidates, key=lambda candidate: candidate.score)
 
 
+def _with_full_errors(base: Candidate) -> Candidate:
+    size = len(base.model_error)
+    return replace(base, structure="full", model_error=np.pad(base.model_error, (0, size * (size - 1) // 2)))
+
+
 @dataclass(frozen=True)
 class Scope:
     """What the search may choose."""
@@ -100,11 +105,17 @@ class Strategy:
         return best_of(relative, (yield from self.laws(replace(self.first, relative=relative.relative))))
 
     def laws(self, first: Candidate) -> Stage:
-        starts = [first.with_law(integrator=name) for name in self.scope.integrators]
-        linear = yield Round(
-            self.estimator, [self.extended(start, LINEAR, self.polynomial(1, True)) for start in starts]
-        )
-        return (yield from self.beyond(linear))
+        products = self.polynomial(1, True)
+        starts = [
+            self.extended(first.with_law(integrator=name), LINEAR, products)
+            for name in self.scope.integrators
+        ]
+        if not self._may_correlate(first) or len(self.terms(self.polynomial(2))) <= MAX_SHRUNK:
+            return (yield from self.beyond((yield Round(self.estimator, starts))))
+        # Under a diagonal Q many couplings mimic correlated errors, which takes many steps and is hard to undo.
+        full = best_of(*(yield Round(self.estimator, [_with_full_errors(start) for start in starts])))
+        [diagonal] = yield Round(self.estimator, [self._with_first_errors(full)], full.score)
+        return (yield from self.beyond([best_of(full, diagonal)]))
 
     def beyond(self, linear: list[Candidate]) -> Stage:
         """The stages that follow these fitted linear candidates."""
@@ -161,21 +172,23 @@ class Strategy:
         return best_of(base, *((yield Round(self.estimator, starts, base.score)) if starts else []))
 
     def correlated(self, base: Candidate) -> Stage:
-        if "full" not in self.estimator.errors or base.structure == "full" or self.is_deterministic(base):
+        if not self._may_correlate(base) or self.is_deterministic(base):
             return base
-        size = len(base.model_error)
-        start = replace(
-            base, structure="full", model_error=np.pad(base.model_error, (0, size * (size - 1) // 2))
-        )
-        return best_of(base, *(yield Round(self.estimator, [start], base.score)))
+        return best_of(base, *(yield Round(self.estimator, [_with_full_errors(base)], base.score)))
+
+    def _may_correlate(self, base: Candidate) -> bool:
+        return "full" in self.estimator.errors and base.structure != "full"
+
+    def _with_first_errors(self, base: Candidate) -> Candidate:
+        """With the structure of Q that the search began with."""
+        model_error = base.model_error[: len(self.first.model_error)]
+        return replace(base, structure=self.first.structure, model_error=model_error)
 
     def simpler_errors(self, base: Candidate) -> Stage:
         """Q diagonal, and Q near zero. With that, the data tell more about the terms, so they are selected again."""
         if not self.scope.perfect:
             return base
-        diagonal = replace(
-            base, structure=self.first.structure, model_error=base.model_error[: len(self.first.model_error)]
-        )
+        diagonal = self._with_first_errors(base)
         starts = [self.without_model_error(diagonal)]
         starts += (
             [diagonal]

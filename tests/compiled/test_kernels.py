@@ -107,3 +107,12 @@ def test_members_that_blow_up_in_a_gap_start_again():
     record.values[4:15] = np.nan
     found = Likelihood.of(model, record, 16)(parameters_of(model))
     assert found.restarts and np.isfinite(found.score).all() and np.isfinite(found.smoothed).all()
+
+
+def test_a_tape_is_not_written_over_while_a_part_of_it_is_held():
+    model, record = nonlinear_problem(1, {"dynamics": "sleek"})
+    likelihood, parameters = Likelihood.of(model, record, 16), parameters_of(model)
+    likelihood(parameters - 0.1)
+    roots = likelihood(parameters).tape.root[1:]
+    likelihood(parameters + 0.1)
+    np.testing.assert_array_equal(roots, Likelihood.of(model, record, 16)(parameters).tape.root[1:])

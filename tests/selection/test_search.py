@@ -200,3 +200,16 @@ def test_a_precise_record_is_not_called_converged_while_it_still_gains():
     gains = np.diff([entry["log_likelihood"] for entry in metrics["history"]])
     assert metrics["ending"] != "converged" or abs(gains[-2:]).max() < 0.01
     assert metrics["converged"] == (metrics["ending"] == "converged")
+
+
+def test_correlated_errors_of_many_variables_are_not_taken_for_couplings():
+    random, size = np.random.default_rng(0), 9
+    places = random.uniform(size=(size, 2))
+    covariance = 0.3 * np.exp(-np.linalg.norm(places[:, None] - places, axis=-1) / 1.5)
+    couplings = 0.06 * random.normal(size=(size, size)) * (random.uniform(size=(size, size)) < 0.4)
+    matrix, states = 0.5 * np.eye(size) + couplings, [np.zeros(size)]
+    for error in random.multivariate_normal(states[0], covariance, 1200, method="cholesky"):
+        states.append(matrix @ states[-1] + error)
+    model = fit(states + 0.15 * random.normal(size=np.shape(states)))
+    np.testing.assert_allclose(model.Q, covariance, atol=0.06)
+    assert model.candidates.query("family == 'linear'")["score"].max() > -60

@@ -8,7 +8,14 @@ from numpy.typing import NDArray
 
 from surrogate.assimilation.compiled import lanes
 from surrogate.assimilation.compiled.cache import kernel, subroutine
-from surrogate.assimilation.compiled.graph import Graph, Workspace, backward, block_of, gather_gradient
+from surrogate.assimilation.compiled.graph import (
+    Gradient,
+    Graph,
+    Workspace,
+    backward,
+    block_of,
+    gather_gradient,
+)
 from surrogate.assimilation.compiled.kalman import (
     MAX_CORRELATION,
     WIDTH,
@@ -48,8 +55,7 @@ class Adjoints(NamedTuple):
     model_error: Array
     """(state, state), padded."""
     obs_variances: Array
-    weights: Array
-    """As ``gather_gradient`` sums them."""
+    weights: Gradient
 
 
 @subroutine
@@ -186,6 +192,7 @@ def differentiate_rows(
                 store(own.adjoints, graph.outputs[i], WIDTH, even_part - odd_part)
             backward(graph, own, graph.leaves, np.int64(graph.outputs[0]))
             backward(graph, own, np.int64(1), 1 + size)
+            gather_gradient(own, found.weights)
             for i in range(size):
                 store(mean, 0, i, entry(mean, 0, i) + total(lanes.load(own.adjoints, 1 + i)))
                 direct = of_overlap * load(ensemble.odd, i, j) + 2 * of_before * widening * load(
@@ -193,7 +200,6 @@ def differentiate_rows(
                 )
                 moved = load(own.adjoints, 1 + i, 0) - load(own.adjoints, 1 + i, WIDTH)
                 store(of_odds, i, j, widening * (moved + 2 * direct))
-        gather_gradient(graph, work, found.weights)
         transpose(of_odds, ensemble.transposed, size, pairs)
         multiply(ensemble.points, ensemble.transposed[:pairs], covariance, PLAIN)
         _undo_cholesky(tape.root[k - 1], covariance)

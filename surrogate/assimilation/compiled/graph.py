@@ -150,30 +150,40 @@ def differentiate(graph: Graph, work: Workspace, output: int) -> None:
     backward(graph, work, np.int64(1), np.int64(graph.outputs[0]))
 
 
-def weight_edges(graph: Graph) -> NDArray[np.uint32]:
-    """(weight + 1,): ``first_edge`` for the adjoints of the weights."""
-    return graph.first_edge[len(graph.function) :][1 + graph.arguments : graph.leaves + 1]
+class Gradient(NamedTuple):
+    """The edges of the weights' adjoints, in the order of ``left``, and the sums of their products."""
+
+    left: NDArray[np.uint32]
+    right: NDArray[np.uint32]
+    coefficient: Array
+    weight: NDArray[np.intp]
+    sums: Array
+    """(edge, LANES / 4)."""
+
+    @classmethod
+    def of(cls, graph: Graph) -> "Gradient":
+        firsts = graph.first_edge[len(graph.function) :][1 + graph.arguments : graph.leaves + 1]
+        weight = np.arange(len(firsts) - 1).repeat(np.diff(firsts))
+        order = np.argsort(graph.left[firsts[0] : firsts[-1]], kind="stable")
+        edges, sums = firsts[0] + order, vectors.padded(len(order), 1, vector=vectors.NARROW_BYTES)
+        return cls(graph.left[edges], graph.right[edges], graph.coefficient[edges], weight[order], sums)
+
+    def total(self, weights: int) -> Array:
+        """(weight,)."""
+        return np.bincount(self.weight, self.coefficient * self.sums.sum(-1), weights).astype(np.float64)
 
 
 @subroutine
-def gather_gradient(graph: Graph, work: Workspace, sums: Array) -> None:
-    """After ``backward`` in all blocks: add the products of the weights' edges to (edge, LANES / 2) ``sums``."""
-    first, stride = graph.first_edge[len(graph.function) + 1 + graph.arguments], 3 * len(graph.function)
-    left, right, values = graph.left[first:], graph.right[first:], work.values
-    for edge in range(np.uint32(len(sums))):
-        products, offset = load(values, left[edge]) * load(values, right[edge]), stride
-        while offset < len(values):
-            products = products + load(values, offset + left[edge]) * load(values, offset + right[edge])
-            offset += stride
-        vectors.store(sums, edge, 0, vectors.load(sums, edge, 0) + vectors.fold(products))
-
-
-def gradient_of(graph: Graph, sums: Array) -> Array:
-    """(weight,), from what ``gather_gradient`` has summed."""
-    firsts = weight_edges(graph)
-    owners = np.arange(len(firsts) - 1).repeat(np.diff(firsts))
-    parts = graph.coefficient[firsts[0] : firsts[-1]] * sums.sum(-1)
-    return np.bincount(owners, parts, len(firsts) - 1).astype(np.float64)
+def gather_gradient(work: Workspace, gradient: Gradient) -> None:
+    """After ``backward``: add the products of one block. Edges in a row share ``left``, which stays in registers."""
+    values, sums, edge, stop = work.values, gradient.sums, np.uint32(0), np.uint32(len(gradient.sums))
+    while edge < stop:
+        node = gradient.left[edge]
+        adjoint = load(values, node)
+        while edge < stop and gradient.left[edge] == node:
+            products = vectors.fold(vectors.fold(adjoint * load(values, gradient.right[edge])))
+            vectors.store(sums, edge, 0, vectors.load_narrow(sums, edge, 0) + products)
+            edge = np.uint32(edge + _NEXT)
 
 
 @kernel

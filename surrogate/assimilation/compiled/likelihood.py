@@ -5,24 +5,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from typing import TypeVar
+from weakref import WeakKeyDictionary, finalize
 
 import numpy as np
 import torch
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 from torch import Tensor, nn
 
 from surrogate.assimilation.compiled.derivatives import Adjoints, Sources, differentiate_rows, respond_rows
-from surrogate.assimilation.compiled.graph import (
-    Graph,
-    evaluate,
-    evaluate_into,
-    gradient_of,
-    iterate,
-    weight_edges,
-    workspace,
-)
+from surrogate.assimilation.compiled.graph import Gradient, Graph, evaluate, evaluate_into, iterate, workspace
 from surrogate.assimilation.compiled.kalman import (
     WIDTH,
     Ensemble,
@@ -74,37 +66,9 @@ def trace_step(dynamics: Dynamics, size: int, inputs: int) -> Graph:
     return trace(step, size + 2 * inputs + 1, learned(dynamics), check=not dynamics.is_searched)
 
 
-@dataclass(frozen=True, eq=False)
-class TracedForecasts:
-    """The first ``forced`` outputs of a step at (row, argument) ``points``, as a function of the weights."""
-
-    step: Graph
-    points: Array
-    forced: int
-
-    @classmethod
-    def of(cls, dynamics: Dynamics, x: Tensor, inputs: Tensor | None, gap: Tensor) -> "TracedForecasts":
-        """From (row, 1, ...) states, inputs and gaps."""
-        size, ends = x.shape[-1], x[..., :0] if inputs is None else inputs
-        step = _traced(dynamics, lambda module: trace_step(module, size, ends.shape[-1] // 2))
-        return cls(step, _array(torch.cat([x, ends, gap], -1)[:, 0]), dynamics.forced or size)
-
-    def values(self, weights: Array) -> Array:
-        """(forced, row)."""
-        return evaluate(self.step, weights, self.points)[0].T[: self.forced]
-
-    def slopes(self, weights: Array, dtype: DTypeLike = np.float64) -> NDArray[Any]:
-        """(forced, row, weight)."""
-        work, slopes = (
-            workspace(self.step, weights),
-            np.empty((self.forced, len(self.points), len(weights)), dtype),
-        )
-        rows = max(1, DESIGN_VALUES // (self.forced * len(weights) * 2 * LANES)) * LANES
-        block = np.empty((self.forced, rows, len(weights)))
-        for first in range(0, len(self.points), rows):
-            count = len(evaluate_into(self.step, work, self.points[first : first + rows], block))
-            slopes[:, first : first + rows] = block[:, :count]
-        return slopes
+def step_of(dynamics: Dynamics, size: int, inputs: int) -> Graph:
+    """The same, traced only once."""
+    return _traced(dynamics, lambda module: trace_step(module, size, inputs))
 
 
 def trace_covariance(error: Covariance) -> Graph:
@@ -151,7 +115,7 @@ class Likelihood:
         images = _array(model.observe(torch.eye(size + 1, size, dtype=torch.float64, device="cpu")))
         details = _array(record.details(0, len(record))) if record.law else np.empty((len(record), 0, 3))
         return cls(
-            _traced(model.dynamics, lambda dynamics: trace_step(dynamics, size, ends.shape[1] // 2)),
+            step_of(model.dynamics, size, ends.shape[1] // 2),
             _traced(model.model_error, trace_covariance),
             _traced(model.obs_error, lambda error: trace(lambda _: error.variances(), 0, learned(error))),
             model.dynamics.forced or size,
@@ -215,6 +179,21 @@ class Likelihood:
         scratch = *padded(3, self.size, pairs), padded(2 * pairs, self.size)
         return Ensemble(pairs, self.inflation, padded_copy(present), padded_copy(points), *scratch)
 
+    @cached_property
+    def _spare(self) -> list[Array]:
+        return []
+
+    def matrices(self) -> Array:
+        """Room for a tape's roots and tangents, from a pass that is gone: fresh pages cost a third of a long one."""
+        shape = 2, len(self.rows.values), self.size, self.size
+        try:
+            memory = self._spare.pop()
+        except IndexError:
+            memory = np.empty(math.prod(shape))
+        lent = np.frombuffer(memory.data)  # Views of this keep it alive, and not only ``memory``.
+        finalize(lent, self._spare.append, memory)
+        return lent.reshape(shape)
+
     def __call__(self, parameters: Array) -> "FilterPass":
         return FilterPass(self, parameters)
 
@@ -235,10 +214,9 @@ class FilterPass:
         )
         self._q_slopes, self._r_slopes = q_slopes, r_slopes
         shapes = (observed, size), (observed,), (observed,), (), (), (likelihood.rows.details.shape[1], 4)
-        filled = (np.empty((count, *shape)) for shape in ((size,), (size, size), (size, size)))
-        self.tape = Tape._make(
-            [*filled, *(np.zeros((count, *shape)) for shape in shapes), likelihood.noise_scales]
-        )
+        filled = np.empty((count, size)), *likelihood.matrices()
+        zeros = (np.zeros((count, *shape)) for shape in shapes)
+        self.tape = Tape._make([*filled, *zeros, likelihood.noise_scales])
         work, self._ensemble = workspace(likelihood.step, self.weights), likelihood.ensemble()
         scratch = padded(5, size, size)
         filter_rows(likelihood.step, work, likelihood.rows, self.model, self._ensemble, self.tape, scratch)
@@ -271,17 +249,11 @@ class FilterPass:
     @cached_property
     def _adjoints(self) -> Adjoints:
         own, tape, ensemble, size = self.likelihood, self.tape, self._ensemble, self.likelihood.size
-        of_rows = (
-            np.zeros(tape.mean.shape),
-            np.zeros(tape.innovation.shape),
-            np.zeros(tape.noise_scales.shape),
+        forecast, residual, scales = (
+            np.zeros(part.shape) for part in (tape.mean, tape.innovation, tape.noise_scales)
         )
-        found = Adjoints(
-            *of_rows,
-            padded(size, size),
-            np.zeros(len(own.operator)),
-            padded(int(np.ptp(weight_edges(own.step))), WIDTH),
-        )
+        of_errors = padded(size, size), np.zeros(len(own.operator))
+        found = Adjoints(forecast, residual, scales, *of_errors, Gradient.of(own.step))
         work = workspace(own.step, self.weights, math.ceil(ensemble.pairs / WIDTH))
         scratch = padded(2, size, ensemble.pairs), padded(3, size, size)
         matrices = padded_copy(own.operator), self.model.model_error
@@ -292,13 +264,8 @@ class FilterPass:
     def score(self) -> Array:
         """The exact gradient of the log-likelihood."""
         found, of_q = self._adjoints, self._adjoints.model_error[:, : self.likelihood.size].ravel()
-        return np.concatenate(
-            [
-                gradient_of(self.likelihood.step, found.weights),
-                of_q @ self._q_slopes,
-                found.obs_variances @ self._r_slopes,
-            ]
-        )
+        of_weights = found.weights.total(len(self.weights))
+        return np.concatenate([of_weights, of_q @ self._q_slopes, found.obs_variances @ self._r_slopes])
 
     @property
     def noise_scores(self) -> Array:
@@ -315,50 +282,48 @@ class FilterPass:
         values: float = math.inf,
         wider: tuple[Graph, Array] | None = None,
         spread: bool = False,
+        dtype: DTypeLike = np.float64,
     ) -> tuple[Array, Array]:
         """The information matrix, and the score with the gains held, from about so many observed ``values``.
 
         For the covariances it is the average information (Gilmour, Thompson and Cullis 1995). ``wider`` is the
-        graph and the weights of the same dynamics with further terms at zero, which then stand for the weights.
+        graph and the weights of the same dynamics with further terms at zero, which then stand for all parameters.
         The weights also act through the state's covariance. ``spread`` allows roughly for that, by taking their
         effect at a random member instead of the mean; that suits the steering of steps, and nothing else.
+        The products are taken in ``dtype``.
         """
         own, tape = self.likelihood, self.tape
         graph, weights = wider or (own.step, self.weights)
-        count = len(weights) + len(self.parameters) - len(self.weights)
+        count = len(weights if wider else self.parameters)
         matrix, score, used = np.zeros((count, count)), np.zeros(count), 0
-        for rows, design in self._responses(graph, weights, values / max(own.observations, 1), spread):
-            seen = np.isfinite(own.rows.values[rows])
-            matrix += design.T @ design
+        share = values / max(own.observations, 1)
+        for rows, design in self._responses(graph, weights, count, share, spread) if count else ():
+            seen, rounded = np.isfinite(own.rows.values[rows]), design.astype(dtype, copy=False)
+            matrix += rounded.T @ rounded
             score += tape.innovation[rows][seen] / np.sqrt(tape.variance[rows][seen]) @ design
             used += len(design)
         matrix[len(weights) :, len(weights) :] /= 2
         return matrix * (own.observations / max(used, 1)), score * (own.observations / max(used, 1))
 
     def _responses(
-        self, graph: Graph, weights: Array, share: float, spread: bool
+        self, graph: Graph, weights: Array, count: int, share: float, spread: bool
     ) -> Iterator[tuple[slice, Array]]:
-        """Blocks of about that ``share`` of the rows, each with the (value, parameter) design of ``respond_rows``."""
+        """Blocks of about that ``share`` of the rows, each with the (value, parameter) design of ``respond_rows``.
+
+        The ``count`` parameters are the weights alone, or those and the parameters of Q and R.
+        """
         own, tape, wide = self.likelihood, self.tape, partial(padded, vector=WIDE_BYTES)
         (length, observed), errors = own.rows.values.shape, len(weights) + self._q_slopes.shape[1]
-        count = errors + self._r_slopes.shape[1]
         block = min(
             max(1, max(DESIGN_VALUES // max(count, 1), 2 * count) // (observed * LANES)) * LANES, length
         )
-        varied = np.abs(self._q_slopes).sum(-1).reshape(own.size, own.size)
-        of_weights, of_q, of_r = (
-            wide(own.forced, block, count),
-            wide(own.size**2, count),
-            wide(observed, count),
-        )
-        sources = Sources(len(weights), of_weights, of_q, varied, of_r)
-        of_q[:, len(weights) : errors] = self._q_slopes
-        of_r[:, errors:count] = self._r_slopes
-        work, design, random = (
-            workspace(graph, weights),
-            wide(block * observed, count),
-            np.random.default_rng(0),
-        )
+        of_q, of_r = wide(own.size**2, count), wide(observed, count)
+        if count > len(weights):
+            of_q[:, len(weights) : errors], of_r[:, errors:count] = self._q_slopes, self._r_slopes
+        varied = np.abs(of_q).sum(-1).reshape(own.size, own.size)
+        sources = Sources(len(weights), wide(own.forced, block, count), of_q, varied, of_r)
+        work, design = workspace(graph, weights), wide(block * observed, count)
+        random = np.random.default_rng(0)
         given = own.rows, own.operator, tape, self._adjoints, sources
         scratch = np.empty((2, own.size, own.size + 1), np.int64), wide(own.size, 1)
         for settle, first, last in _sample(length, share):

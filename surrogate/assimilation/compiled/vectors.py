@@ -16,8 +16,8 @@ from numba import extending, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import DTypeLike, NDArray
 
-BYTES, WIDE_BYTES = 64, 256
-"""Of a vector, and of a wide one, whose parts keep the processor busy in a short loop."""
+BYTES, NARROW_BYTES, WIDE_BYTES = 64, 32, 256
+"""Of a vector, of a narrow one, and of a wide one, whose parts keep the processor busy in a short loop."""
 BLOCK = 8
 
 Matrix = NDArray[Any]
@@ -126,6 +126,7 @@ def _of_vectors(size: int) -> tuple[Any, Any, Any]:
 
 load, zeros, width = _of_vectors(BYTES)
 load_wide, wide_zeros, wide_width = _of_vectors(WIDE_BYTES)
+load_narrow = _of_vectors(NARROW_BYTES)[0]
 entry = _loader(lambda dtype: dtype)
 """``matrix[row, column]``, without the test for a negative index."""
 

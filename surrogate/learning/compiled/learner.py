@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from surrogate.assimilation.compiled.estep import CompiledEStep, posterior_of
-from surrogate.assimilation.compiled.likelihood import FilterPass, TracedForecasts, parameters_of
+from surrogate.assimilation.compiled.likelihood import FilterPass, parameters_of
 from surrogate.assimilation.estep import Posterior
 from surrogate.errors import DivergenceError
+from surrogate.learning.compiled.forecasts import TracedForecasts
 from surrogate.learning.compiled.newton import Newton, Prior
 from surrogate.learning.compiled.uncertainty import weight_covariance
 from surrogate.learning.coordinates import Coordinates
@@ -21,7 +22,7 @@ from surrogate.learning.em.ascent import CompiledState
 from surrogate.learning.em.embedding import regress
 from surrogate.learning.em.learner import EM, LAST_ITERATIONS
 from surrogate.learning.em.mstep import Transitions
-from surrogate.learning.em.pruning import try_pruning
+from surrogate.learning.em.pruning import MAX_TERMS, try_pruning
 from surrogate.learning.prior import CLOSED, WeightPrior
 from surrogate.statespace.model import StateSpaceModel
 
@@ -30,7 +31,7 @@ LINEAR_STEPS, LEVEL_STEPS = 8, 4
 PART_VALUES, PART_VALUES_PER_PARAMETER, PART_GROWTH = 1200, 15, 8
 """The least that the first part of the record holds, and how much longer each next one is."""
 REGRESSION_ROWS = 3000
-PAIR_SLACK, MAX_SLACK = 20, 200
+PAIR_SLACK, MAX_SLACK = 20, 500
 """Many parameters can gain for ever, so each pair counts as so many values, up to so many times the record's."""
 PART_TOLERANCE = 1 / 6
 """For each parameter."""
@@ -50,7 +51,7 @@ class CompiledEM(EM):
 
     @posterior.setter
     def posterior(self, _: Posterior | None) -> None:
-        self._latest = None
+        """The pass stays until ``weight_covariance`` has used it."""
 
     def iterate(self) -> dict[str, float]:
         progress = self.progress
@@ -83,13 +84,21 @@ class CompiledEM(EM):
         return figures | {"rows": rows}
 
     @staticmethod
-    def regress(model: StateSpaceModel, transitions: Transitions, prior: WeightPrior, steps: int) -> None:  # type: ignore[override]
-        """With compiled derivatives, and most steps on a part."""
+    def regress(  # type: ignore[override]
+        model: StateSpaceModel,
+        transitions: Transitions,
+        prior: WeightPrior,
+        steps: int,
+        damping: float | None,
+    ) -> float:
+        """With compiled derivatives. On a long record most steps are for a part, unless the weights have had some."""
         part = replace(transitions, record=transitions.record.head(REGRESSION_ROWS))
         if len(part.record) < len(transitions.record):
-            regress(model, part, prior, steps - steps // 4, TracedForecasts.of, PART_TOLERANCE)
+            if damping is None:
+                count = steps - steps // 4
+                damping = regress(model, part, prior, count, None, TracedForecasts.of, PART_TOLERANCE)
             steps = steps // 4 + 1
-        regress(model, transitions, prior, steps, TracedForecasts.of)
+        return regress(model, transitions, prior, steps, damping, TracedForecasts.of)
 
     def restart(self) -> None:
         self.progress.compiled, self._latest = CompiledState(), None
@@ -99,6 +108,10 @@ class CompiledEM(EM):
         self.estep.record, self._latest = self.record, None
 
     def weight_covariance(self) -> Tensor | None:
+        covariance, self._latest = self._covariance(), None
+        return covariance
+
+    def _covariance(self) -> Tensor | None:
         return torch.from_numpy(weight_covariance(self._newton())) if self.model.dynamics.weights() else None
 
     def _first_rows(self) -> int:
@@ -164,8 +177,9 @@ class CompiledEM(EM):
             )
 
     def _prune(self) -> None:
-        if self.prunes and self.prior.gate_strength < CLOSED and self.model.dynamics.polynomial() is not None:
-            covariance, mode = self.weight_covariance(), Coordinates(self.model.dynamics).get()
+        flow, wanted = self.model.dynamics, self.prunes and self.prior.gate_strength < CLOSED
+        if wanted and flow.products <= MAX_TERMS and flow.polynomial() is not None:
+            covariance, mode = self._covariance(), Coordinates(flow).get()
             floor = self.progress.fit.log_likelihood - self.negligible_gain()
             if covariance is not None and try_pruning(
                 self.model, self.estep, covariance, mode, floor, self.draws()

@@ -8,8 +8,9 @@ import torch
 from numpy.typing import NDArray
 
 from surrogate.assimilation.compiled.lanes import Array
-from surrogate.assimilation.compiled.likelihood import FilterPass, Likelihood, TracedForecasts
+from surrogate.assimilation.compiled.likelihood import FilterPass, Likelihood
 from surrogate.errors import DivergenceError
+from surrogate.learning.compiled.forecasts import TracedForecasts
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.ascent import CompiledState
 from surrogate.learning.newton.corrections import Factor, geodesic_correction, secant_update, solve
@@ -32,8 +33,16 @@ SMALL_GAINS = 3
 LARGE_GAIN = 0.03
 """For each observed value."""
 GEODESIC_ACCURACY, POWELL_SHARE = 0.003, 0.2
+BEND_VALUES = 15
+"""For each weight: the values on which a step is bent. With few, it goes astray at states that are not among them."""
+STRAINED = 0.1
+"""A bent step that misses more of its change is nearly as long as a step can be."""
+STALE = 2
+"""A network's slopes turn as it moves. Old information that predicts so many times the last gain is made anew."""
 VALUES_PER_PARAMETER, MIN_VALUES = 30, 2500
 """The observed values from which the information is summed. It only steers, since the score is exact."""
+ROUGH_PARAMETERS, ROUGH_DAMPING = 150, 1e-7
+"""With so many parameters float32 saves time on that sum, and with so much damping its rounding does not show."""
 
 
 @dataclass
@@ -137,10 +146,12 @@ class Newton:
         if not (math.isfinite(here.log_likelihood) and np.isfinite(here.score).all()):
             state.ending = "stalled"
             return
-        fresh = state.information is None
-        information = (
-            self.information(spread=True) if state.information is None else state.information.numpy()
-        )
+        information = None if state.information is None else state.information.numpy()
+        if self.curved and information is not None:
+            stale = self._newton_step(information, 1.0)[1] > STALE * max(state.gain, self.tolerance)
+            information = None if stale else information
+        fresh = information is None
+        information = self.information(spread=True) if information is None else information
         self.prior.adapt(here.weights, here.score[:count], information[:count, :count])
         share, level = 1.0, self.log_posterior(here)
         for trial in range(MAX_TRIALS):
@@ -157,7 +168,8 @@ class Newton:
             ):
                 state.ending = "converged"
                 return
-            there = self.likelihood(here.parameters + self._straightened(step, information))
+            step, miss = self._straightened(step, information)
+            there = self.likelihood(here.parameters + step)
             state.gain = self.log_posterior(there) - level
             if state.gain > SUFFICIENT * state.predicted_gain * (trial < 2):
                 break
@@ -173,9 +185,8 @@ class Newton:
         state.small_gains = (state.small_gains + 1) * (state.gain < self.tolerance)
         if trial == 0:
             ratio = state.gain / state.predicted_gain
-            state.damping = max(
-                state.damping * (0.05 if ratio > 0.6 else 0.5 if ratio > 0.25 else 2), MIN_DAMPING
-            )
+            easing = 0.05 if ratio > 0.6 and miss < STRAINED else 0.5 if ratio > 0.25 else 2
+            state.damping = max(state.damping * easing, MIN_DAMPING)
         self.current, change = there, there.parameters - here.parameters
         far = (
             state.gain > max(3.0, len(step) / 10, LARGE_GAIN * self.likelihood.observations / 3)
@@ -188,12 +199,13 @@ class Newton:
             else None
         )
 
+    @np.errstate(over="ignore", invalid="ignore")
     def information(self, values: float | None = None, spread: bool = False) -> Array:
         """At the current parameters, without the terms between weights and covariances, which mislead far out."""
         count = self.likelihood.weights
-        matrix = self.current.information(
-            values or max(VALUES_PER_PARAMETER * len(self.free), MIN_VALUES), spread=spread
-        )[0]
+        rough = spread and len(self.free) >= ROUGH_PARAMETERS and self.state.damping >= ROUGH_DAMPING
+        values = values or max(VALUES_PER_PARAMETER * len(self.free), MIN_VALUES)
+        matrix = self.current.information(values, None, spread, np.float32 if rough else np.float64)[0]
         matrix[:count, count:] = matrix[count:, :count] = 0
         return np.nan_to_num(matrix, posinf=0, neginf=0)
 
@@ -233,17 +245,25 @@ class Newton:
         wanted = slope**2 > 2 * max(self.tolerance, 1.0) * information.diagonal()
         return bool((self.log_variances & self.free & (slope > 1e-6) & wanted).any())
 
-    def _straightened(self, step: Array, information: Array) -> Array:
-        """With the geodesic correction of its weights, on a sample of the filter's states."""
+    def _straightened(self, step: Array, information: Array) -> tuple[Array, float]:
+        """With the geodesic correction of its weights, on a sample of the filter's states; and what that misses."""
         own, here, count = self.likelihood, self.current, self.likelihood.weights
         if not self.curved:
-            return step
-        rows = np.linspace(1, len(here.tape.mean) - 1, max(32, 5 * count // own.forced)).astype(int)
+            return step, 0.0
+        last = len(here.tape.mean) - 1
+        rows = np.linspace(1, last, min(last, max(32, BEND_VALUES * count // own.forced))).astype(int)
         forecasts = TracedForecasts(
             own.step, np.hstack([here.tape.mean[rows - 1], own.rows.forcing[rows]]), own.forced
         )
         told, damping = information.diagonal()[:count], max(self.state.damping, 1e-7)
-        bent = geodesic_correction(
-            step[:count], here.weights, forecasts, told, self.prior.precision, damping, GEODESIC_ACCURACY
+        bent, miss = geodesic_correction(
+            step[:count],
+            here.weights,
+            forecasts,
+            told,
+            self.prior.precision,
+            damping,
+            GEODESIC_ACCURACY,
+            np.float32,
         )
-        return np.concatenate([bent, step[count:]])
+        return np.concatenate([bent, step[count:]]), miss

@@ -27,12 +27,12 @@ from surrogate.statespace.record import Record
 MAX_VALUES = 20_000
 MAX_JACOBIAN = 12_000_000
 MAX_DELAYS = 50
-MIN_DAMPING, MAX_DAMPING = 1e-7, 1e6
+MIN_DAMPING, FIRST_DAMPING, MAX_DAMPING = 1e-7, 1e-2, 1e6
 GEODESIC_ACCURACY = 0.02
 TOLERANCE, PATIENCE = 0.05, 5
 """A regression ends once so many steps in a row have gained, on average, less than so much for each weight."""
 
-Regression = Callable[[StateSpaceModel, Transitions, WeightPrior, int], None]
+Regression = Callable[[StateSpaceModel, Transitions, WeightPrior, int, float | None], float]
 
 
 def start_from_delays(
@@ -47,14 +47,14 @@ def start_from_delays(
     everything, record = record, record.head(max(50, MAX_VALUES // (dynamics.forced or model.size)))
     trajectory = delay_coordinates(record, sites, model.size // sites, dynamics.delayed)
     whole = Transitions.along(trajectory.to(model.initial_mean), record)
-    settled = False
+    settled, damping = False, None
     if undecided:
         part = replace(whole, record=record.head(int(FITTED_SHARE * len(record))))
         first_guess, misses = copy.deepcopy(model.state_dict()), []
         for strength, steps in ((CLOSED, 3), (WEAK, 20)):
             model.load_state_dict(first_guess)
             prior.gate(strength)
-            regress(model, part, prior, steps)
+            damping = regress(model, part, prior, steps, None)
             left = whole.scatter(model) - part.scatter(model)
             misses.append(model.observe(left if left.ndim == 1 else left.diagonal()).log().mean())
         settled = bool(misses[1] < misses[0] - math.log(2))
@@ -62,7 +62,7 @@ def start_from_delays(
             model.load_state_dict(first_guess)
             prior.gate(CLOSED)
     nonlinear = prior.gate_strength < CLOSED and any(penalty.gate for penalty in dynamics.penalties())
-    regress(model, whole, prior, 100 if nonlinear else 3)
+    regress(model, whole, prior, 100 if nonlinear else 3, damping if settled else None)
     if nonlinear and dynamics.delayed:
         values = everything.read(0, len(everything)).numpy()
         dynamics.confine(whole.after.new_tensor(np.stack([np.nanmin(values, 0), np.nanmax(values, 0)])))
@@ -77,18 +77,20 @@ def regress(
     transitions: Transitions,
     prior: WeightPrior,
     steps: int,
+    damping: float | None = None,
     forecasts_of: Callable[..., Forecasts] = TorchForecasts,
     tolerance: float = TOLERANCE,
-) -> None:
+) -> float:
     """Alternate the weights and Q, until ``steps`` are made or they gain less than ``tolerance`` for each weight.
 
-    Levenberg-Marquardt, where it is affordable, gets much further than L-BFGS.
+    Levenberg-Marquardt, where it is affordable, gets much further than L-BFGS. It goes on from the ``damping`` that
+    an earlier regression of these weights has returned, if there was one.
     """
     weights, rows, forced = Coordinates(model.dynamics), transitions.rows, model.dynamics.forced or model.size
     affordable = (
         len(transitions.record) * forced * len(weights) <= MAX_JACOBIAN and len(weights) <= MAX_NEWTON_SIZE
     )
-    (x, inputs, gap), damping, gains = transitions.starts(rows), 1e-2, []
+    (x, inputs, gap), damping, gains = transitions.starts(rows), min(damping or 1, FIRST_DAMPING), []
     forecasts, targets = (
         forecasts_of(model.dynamics, x, inputs, gap),
         _by_variable(transitions.after[rows])[:forced],
@@ -109,7 +111,8 @@ def regress(
             variances += 0.1 * variances.mean()
             model.model_error.maximize(scatter, len(transitions.rows))
         if len(gains) >= PATIENCE and np.mean(gains[-PATIENCE:]) < tolerance * len(weights):
-            return
+            break
+    return damping
 
 
 def _single(values: Array) -> NDArray[np.float32]:
@@ -153,8 +156,9 @@ def _marquardt(
             step,
             lambda bent: errors.at(origin + bent) - before + change,
             lambda miss: factor.solve(_single(miss) @ slopes),
-            GEODESIC_ACCURACY * float(np.linalg.norm(change)),
-        )
+            change,
+            GEODESIC_ACCURACY,
+        )[0]
 
     before, slopes = errors.at(origin), errors.slopes(origin)
     slope, level = (

@@ -70,18 +70,26 @@ def secant_update(information: Array, step: Array, change: Array, least: float) 
 
 
 def bend(
-    step: Array, miss_of: Callable[[Array], Array], mend: Callable[[Array], Array], enough: float
-) -> Array:
-    """Add to ``step`` what should ``mend`` its miss, for as long as that shrinks; unless it is small ``enough``."""
-    miss = miss_of(step)
-    for _ in range(MAX_BENDS if np.linalg.norm(miss) > enough else 0):
+    step: Array,
+    miss_of: Callable[[Array], Array],
+    mend: Callable[[Array], Array],
+    change: NDArray[np.floating],
+    accuracy: float,
+) -> tuple[Array, float]:
+    """Add to ``step`` what should ``mend`` its miss of a ``change``, for as long as that shrinks.
+
+    Returns the step and the share of the change that it misses. One within the ``accuracy`` is left as it is.
+    """
+    miss, size = miss_of(step), float(np.linalg.norm(change)) + 1e-300
+    for _ in range(MAX_BENDS if np.linalg.norm(miss) > accuracy * size else 0):
         left = miss_of(bent := step + mend(miss))
         if not np.linalg.norm(left) < np.linalg.norm(miss):
             break
         step, miss = bent, left
-    return step
+    return step, float(np.linalg.norm(miss)) / size
 
 
+@np.errstate(all="ignore")
 def geodesic_correction(
     step: Array,
     origin: Array,
@@ -90,16 +98,19 @@ def geodesic_correction(
     precision: Array,
     damping: float,
     accuracy: float,
-) -> Array:
+    dtype: DTypeLike = np.float64,
+) -> tuple[Array, float]:
     """Bend a step of the weights so that it changes F as its linearization says (geodesic acceleration).
 
     Products of weights curve a network's path. The correction is a few Gauss-Newton steps on a sample of
-    states, which costs far less than the passes of the filter that would otherwise be rejected.
+    states, which costs far less than the passes of the filter that would otherwise be rejected. Returns what
+    ``bend`` does.
 
     Args:
         step: (weight,), from ``origin``.
         information: The (weight,) diagonal of the record's, as ``precision`` is the prior's.
         accuracy: The share of the change in F that may be missed, and of the step by which it is differenced.
+        dtype: Of the slopes. They may be rough, since what comes of them is checked.
     """
     start, ahead, behind = (
         forecasts.values(origin + share * step).ravel() for share in (0, accuracy, -accuracy)
@@ -107,18 +118,18 @@ def geodesic_correction(
     change = (ahead - behind) / (2 * accuracy)
 
     @cache
-    def linearized() -> tuple[Array, Factor]:
-        slopes = forecasts.slopes(origin + step).reshape(-1, len(step))
-        normal = slopes.T @ slopes
+    def linearized() -> tuple[NDArray[Any], Factor]:
+        slopes = forecasts.slopes(origin + step, dtype).reshape(-1, len(step))
+        normal = (slopes.T @ slopes).astype(np.float64)
         # The prior and the damping, in the units of this unweighted sample.
         unit = np.quantile(normal.diagonal() / (information + 1e-300), 0.5, method="lower")
         return slopes, Factor(normal + np.diag(damping * normal.diagonal() + unit * precision))
 
     def mend(miss: Array) -> Array:
         slopes, factor = linearized()
-        return factor.solve(miss @ slopes)
+        return factor.solve(miss.astype(dtype) @ slopes)
 
     def miss_of(bent: Array) -> Array:
         return start + change - forecasts.values(origin + bent).ravel()
 
-    return bend(step, miss_of, mend, accuracy * float(np.linalg.norm(change)))
+    return bend(step, miss_of, mend, change, accuracy)

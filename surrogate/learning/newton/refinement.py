@@ -188,8 +188,7 @@ def _straightened(
         part[:weights].numpy() for part in (quadratic.origin, quadratic.information.diagonal())
     )
     precision, damping = quadratic.prior.precision.numpy(), max(damping, MIN_DAMPING)
-    return torch.from_numpy(
-        geodesic_correction(
-            step.numpy(), origin, forecasts, information, precision, damping, GEODESIC_ACCURACY
-        )
+    bent, _ = geodesic_correction(
+        step.numpy(), origin, forecasts, information, precision, damping, GEODESIC_ACCURACY
     )
+    return torch.from_numpy(bent)
