@@ -22,6 +22,7 @@ from scipy.stats import gmean
 
 import surrogate
 from benchmarks.common import DATA
+from benchmarks.tanks import Tanks
 
 Scores = dict[str, Any]
 ALL_ROWS = {"data.holdout": 0}
@@ -150,6 +151,10 @@ def driven(folder: Path) -> Iterator[Case]:
         arrays = dict(np.load(path))
         record = pd.DataFrame({"u": arrays["u_train"], "y": arrays["y_train"]})
         yield Case(path.stem, record, ALL_ROWS | {"data.inputs": "u"}, partial(score_simulations, arrays))
+        if path.stem == "tanks":
+            own = {"model": Tanks, "dynamics.learn": True, "model_error.std": 0, "data.dt": 4.0}
+            settings = ALL_ROWS | {"data.inputs": "u"} | own
+            yield Case("tanks_equations", record, settings, partial(score_simulations, arrays))
 
 
 def score_held_out(model: surrogate.Model) -> Scores:

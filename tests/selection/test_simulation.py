@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
@@ -119,3 +120,31 @@ def test_a_noisy_state_keeps_the_law_of_greatest_likelihood(monkeypatch):
 def test_the_family_cannot_be_asked_for():
     with pytest.raises(InputError, match="latent"):
         fit(rectified(50, 0), dynamics="latent", **{"data.inputs": "u"})
+
+
+class Cascade(torch.nn.Module):
+    fields, start = ("upper", "y"), (1.0, 1.0)
+
+    def __init__(self):
+        super().__init__()
+        self.leak, self.drain = torch.nn.Parameter(torch.tensor(0.15)), torch.nn.Parameter(torch.tensor(1.0))
+
+    def forward(self, x, inputs):
+        upper, lower = x.split(1, -1)
+        return torch.cat([inputs - self.leak * upper, 0.1 * upper.clamp(max=12) - self.drain * lower], -1)
+
+
+@pytest.mark.parametrize("compiled", [True, False])
+def test_perfect_equations_that_forget_their_first_state_are_calibrated(compiled):
+    random, times = np.random.default_rng(0), np.arange(120.0)
+    u = 3 + lfilter([0.5], [1, -0.8], random.normal(size=120))
+
+    def rate(t, s):
+        return np.interp(t, times, u) - 0.3 * s[0], 0.1 * min(s[0], 12) - 0.6 * s[1]
+
+    y = solve_ivp(rate, (0, 119), [14, 1], t_eval=times, max_step=0.25).y[1] + random.normal(0, 0.005, 120)
+    keys = {"data.inputs": "u", "model_error.std": 0, "dynamics.learn": True, "trainer.compiled": compiled}
+    if not compiled:
+        keys |= {"dynamics.guess": {"leak": 0.3, "drain": 0.6}, "method.iterations": 1}
+    model = fit(pd.DataFrame({"u": u, "y": y}), model=Cascade, **keys)
+    assert model.metrics["parameters"] == pytest.approx({"leak": 0.3, "drain": 0.6}, rel=0.03)

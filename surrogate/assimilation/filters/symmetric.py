@@ -11,13 +11,14 @@ from surrogate.assimilation.filters.base import MAX_MEMBERS, Cycle, Filter
 from surrogate.assimilation.kalman import KalmanStep, Measurement, square_root_update
 from surrogate.errors import InputError
 from surrogate.registry import register
-from surrogate.statespace.linalg import cholesky, is_antithetic, sigma_points, split_mean
+from surrogate.statespace.linalg import cholesky, eye, is_antithetic, sigma_points, split_mean
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Row
 
 Members = Annotated[int, Field(ge=2, le=MAX_MEMBERS)]
 Inflation = Annotated[float, Field(ge=1, le=10)]
 
+LEAST_VARIANCE = 1e-14
 MAX_CORRECTION = 0.02
 """The share of the variance that correlated linearization error may add. More would feed on itself."""
 
@@ -75,6 +76,8 @@ class SymmetricFilter(Filter):
         before = split_mean(ensemble)[1]
         spread = _with_correlated_residual(before, anomalies) if is_antithetic(*points.shape) else anomalies
         covariance = torch.baddbmm(noise, spread.mT, spread, alpha=1 / (self.members - 1))
+        if model.model_error.is_zero:  # Damping or a limit would else shrink the members to one point.
+            covariance = covariance + LEAST_VARIANCE * eye(model.size, covariance)
         factor = cholesky(covariance, "forecast covariance")
         measurement = Measurement.linear(model, forecast, row) or Measurement.regressed(
             model, forecast + points @ factor.mT.flip(-2), row

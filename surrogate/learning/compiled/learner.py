@@ -16,6 +16,7 @@ from surrogate.assimilation.estep import Posterior
 from surrogate.errors import DivergenceError
 from surrogate.learning.compiled.forecasts import TracedForecasts
 from surrogate.learning.compiled.newton import Newton, Prior
+from surrogate.learning.compiled.perfect_model import output_error_starts
 from surrogate.learning.compiled.uncertainty import weight_covariance
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.ascent import CompiledState
@@ -113,6 +114,20 @@ class CompiledEM(EM):
 
     def _covariance(self) -> Tensor | None:
         return torch.from_numpy(weight_covariance(self._newton())) if self.model.dynamics.weights() else None
+
+    def _improve_first_guess(self) -> None:
+        model, weights = self.model, Coordinates(self.model.dynamics)
+        given = weights.get().numpy()
+        super()._improve_first_guess()
+        driven = model.dynamics.uses_equations and self.record.inputs is not None
+        if not (driven and model.model_error.is_zero and len(weights)):
+            return
+        likelihood, parameters = self.estep.likelihood(model).head(REGRESSION_ROWS), parameters_of(model)
+        own, errors = np.split(parameters, [len(weights)])
+        prior = Prior(self.prior.centre.numpy(), self.prior.precision.numpy())
+        starts = [own, *output_error_starts(likelihood, prior, [given, own])]
+        levels = [likelihood(np.append(start, errors)).log_likelihood for start in starts]
+        weights.set(torch.from_numpy(starts[np.nan_to_num(levels, nan=-np.inf).argmax()]))
 
     def _first_rows(self) -> int:
         super()._first_rows()
