@@ -33,8 +33,6 @@ CALENDAR_GAIN = 0.001
 """What the calendar must promise in log-likelihood for each row. It is little, since it adds up over the leads."""
 SHRUNK_COST = 1.5
 """About what a shrunk coefficient costs."""
-CALENDAR_WORK = 1e9
-"""The values times the squared terms up to which a short record gets more terms than a prior usually takes."""
 NOISE_STEPS, NOISE_TOLERANCE, NOISE_PRECISION = 12, 0.1, 30.0
 """For the slopes of Q: the most Newton steps, the gain that counts as none, and the first precision of their prior."""
 
@@ -73,7 +71,7 @@ def promising(problem: Problem, found: FilterPass, groups: list[tuple[str, ...]]
 def calendar_terms(extension: Extension, in_mean: list[str], modulating: list[str]) -> list[tuple[Term, ...]]:
     """Ever wider sets: in the mean, also in each variable's own decay, and in all linear couplings.
 
-    The couplings follow the first of the ``modulating`` harmonics, and then the second too.
+    The couplings are many, so they follow only the first of the ``modulating`` harmonics.
     """
     waves = {name: Factor("power", extension.names.index(name)) for name in extension.form.calendar}
     equations = extension.equations
@@ -83,11 +81,9 @@ def calendar_terms(extension: Extension, in_mean: list[str], modulating: list[st
 
     means = [Term(i, (waves[name],)) for i in equations for name in in_mean]
     decays = means + products(modulating, zip(equations, equations, strict=True))
-    pairs = [(i, j) for i in equations for j in range(extension.size)]
-    sets = means, decays, *(decays + products(modulating[: 2 * count], pairs) for count in (1, 2))
-    most = max(MAX_SHRUNK, (CALENDAR_WORK / extension.plain.base.observations) ** 0.5)
-    distinct = dict.fromkeys(tuple(dict.fromkeys(terms)) for terms in sets)
-    return [terms for terms in distinct if 0 < len(terms) <= most]
+    couplings = decays + products(modulating[:2], ((i, j) for i in equations for j in range(extension.size)))
+    distinct = dict.fromkeys(tuple(dict.fromkeys(terms)) for terms in (means, decays, couplings))
+    return [terms for terms in distinct if 0 < len(terms) <= MAX_SHRUNK]
 
 
 @np.errstate(all="ignore")
