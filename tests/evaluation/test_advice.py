@@ -2,9 +2,12 @@
 
 import shlex
 
+import numpy as np
+import yaml
+
 import surrogate
 from tests.jobs.commands import succeed
-from tests.selection.test_additions import delayed
+from tests.selection.test_additions import POLYNOMIALS, angles, delayed
 
 
 def advised(model):
@@ -25,3 +28,28 @@ def test_the_commands_resume_the_fit_and_find_the_missing_memory(tmp_path):
         for metrics in (first.metrics, surrogate.load(tmp_path / "b").full.metrics)
     ]
     assert held_out[1] > held_out[0] + 1
+
+
+def follow(words):
+    return surrogate.fit(
+        quiet=True, **{"out": False} | {k: yaml.safe_load(v) for k, v in (w.split("=") for w in words)}
+    )
+
+
+def test_a_search_that_ran_out_of_time_goes_on_and_one_without_memory_gets_it(tmp_path):
+    angles(np.arange(100) / 10).to_csv(path := tmp_path / "data.csv")
+    keys = {"dynamics": POLYNOMIALS, "method.budget": 0, "out": tmp_path / "a"}
+    resume, search = advised(surrogate.fit(path, quiet=True, **keys))
+    assert follow(resume).metrics["converged"] and search == [f"data.path={path}"]
+
+
+def test_an_unstable_law_is_offered_a_linear_one_that_holds(tmp_path):
+    """Noise takes the logistic map out of its basin."""
+    values = [0.3]
+    for noise in np.random.default_rng(0).normal(0, 0.01, 200):
+        values.append(np.clip(3.97 * values[-1] * (1 - values[-1]) + noise, 0.005, 0.995))
+    np.savetxt(path := tmp_path / "map.csv", values)
+    keys = POLYNOMIALS | {"degree": 2, "integrator": "euler", "memory": True}
+    first = surrogate.fit(path, quiet=True, out=False, dynamics=keys)
+    [linear] = advised(first)
+    assert follow(linear).evaluate(steps=1)["stability"]["stable"]

@@ -1,5 +1,6 @@
 """What to run next, for the faults of a verdict that another command can mend."""
 
+import math
 import re
 import shlex
 from collections.abc import Iterator, Mapping
@@ -13,22 +14,48 @@ from surrogate.model.defaults import MAX_COMPILED_SIZE
 from surrogate.model.settings import Settings
 from surrogate.runs.run import Run
 
+Faults = set[tuple[str, str]]
+"""The topic and the grade of each."""
+Command = tuple[str, dict[str, Any]]
+"""What it is for, and its keys."""
+
 
 def advice(run: Run, training: Results, findings: list[Finding]) -> Iterator[Finding]:
     """Each ends in a command that can be pasted. A fit of data in memory has none to give."""
-    settings, layout, train = run.settings, run.model.observed_layout, invocation("train")
-    if run.folder is not None and any((one.topic, one.grade) == ("Fit", "fair") for one in findings):
-        limit = settings.method.get("iterations")
-        if limit == training["iterations"]:
-            keys = {"out": str(run.folder.path), "resume": True, "method.iterations": max(4 * limit, 60)}
-            yield Finding("Advice", "fair", f"To let the fit go on: {train} {_arguments(keys)}")
-    searchable = not (settings.model or layout.grid or settings.state.operator is not None)
-    doubtful = ("Innovations", "fair"), ("Simulation", "fair")
-    faulty = any(one.grade == "poor" or (one.topic, one.grade) in doubtful for one in findings)
-    untried = "candidates" not in training and layout.size <= MAX_COMPILED_SIZE and settings.data.path
-    if searchable and faulty and untried:
-        text = f"To search for a better model, with memory and seasons: {train} {_arguments(_data_keys(settings))}"
-        yield Finding("Advice", "fair", text)
+    faults: Faults = {(one.topic, one.grade) for one in findings if one.grade != "good"}
+    for purpose, keys in (*_longer(run, training, faults), *_other_model(run, training, faults)):
+        yield Finding("Advice", "fair", f"To {purpose}: {invocation('train')} {_arguments(keys)}")
+
+
+def _longer(run: Run, training: Results, faults: Faults) -> Iterator[Command]:
+    if run.folder is None or ("Fit", "fair") not in faults:
+        return
+    keys: dict[str, Any] = {}
+    if (limit := run.settings.method.get("iterations")) == training["iterations"]:
+        keys["method.iterations"] = max(4 * limit, 60)
+    if (budget := run.settings.method.get("budget")) is not None:
+        keys["method.budget"] = max(math.ceil(4 * budget), 60)
+    if keys:
+        yield "let the fit go on", {"out": str(run.folder.path), "resume": True} | keys
+
+
+def _other_model(run: Run, training: Results, faults: Faults) -> Iterator[Command]:
+    settings, layout = run.settings, run.model.observed_layout
+    if settings.model or settings.state.operator is not None or not settings.data.path:
+        return
+    doubtful = faults & {("Innovations", "fair"), ("Simulation", "fair")}
+    if not (doubtful or any(grade == "poor" for _, grade in faults)):
+        return
+    if layout.grid:
+        if "candidates" not in training and not (run.model.blueprint.input_names or settings.data.angles):
+            yield "search for a better model", _data_keys(settings)
+    elif (
+        not ("candidates" in training and settings.dynamics.get("memory"))
+        and layout.size <= MAX_COMPILED_SIZE
+    ):
+        yield "search for a better model, with memory and seasons", _data_keys(settings)
+    elif ("Long run", "poor") in faults and not run.metrics().get("kept_linear", True):
+        yield "have a linear model for long runs", _data_keys(settings) | {"dynamics": "linear"}
 
 
 def _data_keys(settings: Settings) -> dict[str, Any]:

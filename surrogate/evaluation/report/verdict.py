@@ -140,7 +140,7 @@ def _stability(run: Results) -> Iterator[Finding]:
     if not run["stable"]:
         text = (
             f"Unstable: {run['runs_lost']} of {run['runs']} free runs of {run['steps']} steps blew up, the "
-            f"first at step {run['first_loss']}. Use it for short forecasts only, or train a simpler model."
+            f"first at step {run['first_loss']}. Use it for short forecasts only."
         )
         yield Finding("Long run", "poor", text)
     elif run["std_ratio"] is None:
@@ -183,5 +183,4 @@ def _training(training: Results) -> Iterator[Finding]:
     elif training["converged"]:
         yield Finding("Fit", "good", f"The fit converged after {count}.")
     else:
-        text = f"The fit had not converged after {count}. A larger method.iterations may improve it."
-        yield Finding("Fit", "fair", text)
+        yield Finding("Fit", "fair", f"The fit had not converged after {count}.")
