@@ -89,3 +89,34 @@ class Delay(Dynamics):
         """Keep to the range of these states and a little more: off its attractor a network can do anything."""
         low, high = states[:, : self.forced].aminmax(dim=0)
         self.bounds.copy_(torch.stack([low - 0.02 * (high - low), high + 0.02 * (high - low)]))
+
+
+@register("dynamics", "committee")
+class Committee(Dynamics):
+    """The mean of several networks of delays, whose errors away from the data partly cancel.
+
+    Args:
+        members: How many.
+        lags: Those of each ``Delay``, as are the ``layers``.
+    """
+
+    delayed = needs_even_steps = True
+    forced: int
+
+    def __init__(
+        self, frame: Frame, generator: torch.Generator, members: Count, lags: Count, layers: list[Count]
+    ) -> None:
+        super().__init__()
+        self.members = torch.nn.ModuleList(Delay(frame, generator, lags, layers) for _ in range(members))
+        self.forced = frame.size // lags
+
+    @classmethod
+    def resolve(cls, given: Options, data: DataTraits) -> dict[str, Any]:
+        raise InputError("Only the search builds dynamics=committee. Leave dynamics open, or use delay.")
+
+    def forward(self, x: Tensor, inputs: Tensor | None = None, gap: Duration = 1.0) -> Tensor:
+        return x + gap * self.rate(x, inputs)
+
+    def rate(self, x: Tensor, inputs: Tensor | None = None) -> Tensor:
+        newest = [member(x, inputs)[..., : self.forced] for member in self.members]
+        return torch.cat([sum(newest[1:], newest[0]) / len(newest), x[..., : -self.forced]], -1) - x

@@ -41,9 +41,8 @@ def faults(problem: Problem, learner: Learner, posterior: Posterior) -> list[str
             "The model predicts the training rows worse than a linear regression on the row before does, by "
             f"{behind:.2g} in log-likelihood for each value. {remedy}, and let Q and R be learned."
         )
-    if (
-        "candidates" in learner.results()
-    ):  # A search has tried longer free runs, and has its own note on them.
+    # A search has tried longer free runs, and has its own note on them.
+    if "candidates" in learner.results() or model.blueprint.additions:
         return notes
     share, step = free_runs(model, estep, posterior, learner.generator())
     if share:

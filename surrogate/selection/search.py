@@ -31,7 +31,7 @@ from surrogate.selection.columns import Columns, examine
 from surrogate.selection.dictionary import Dictionary
 from surrogate.selection.estimator import Estimator
 from surrogate.selection.forms import PLAIN
-from surrogate.selection.outcome import adopt, candidate_table
+from surrogate.selection.outcome import Chosen, adopt, candidate_table
 from surrogate.selection.simulation.contest import Contest
 from surrogate.selection.simulation.outcome import adopt_simulator, with_entrants
 from surrogate.selection.strategy import FEW_VARIABLES, MAX_SUBSTEPS, Round, Scope, Stage, Strategy
@@ -154,8 +154,14 @@ class Search(Fitter):
                     *adopt_simulator(contest, entrants[0][1], error, self._progress), notes
                 )
             table = with_entrants(table, [(gain, one) for gain, one in entrants if full or gain <= 0])
-        if may_go_on and full is None and (form := self._additions.network_form(best)):
-            full, table = challenge(self._first, form, best, table, lambda: self.out_of_time)
+
+        def conclude(problem: Problem, results: dict[str, Any]) -> Fit | None:
+            return self._conclude_full(
+                problem, Chosen(problem, self._progress, np.zeros(0), None, results), notes
+            )
+
+        if may_go_on and full is None:
+            full, table = challenge(self._additions, best, table, conclude)
         if full is None and best.form != PLAIN:
             extension = self._additions.extension(best.form)
             full = self._conclude_full(*adopt_full(extension, self.candidates, self._progress), notes)

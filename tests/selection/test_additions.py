@@ -162,6 +162,24 @@ def test_one_variable_of_a_jerk_system_gives_its_third_order_equation():
     )
 
 
+def test_a_committee_learns_a_precise_map_in_spite_of_a_jump_and_is_stored(monkeypatch, tmp_path):
+    for name, value in {"committee.LAYERS": [6], "committee.MAX_STEPS": 40, "network.STATE_SIZE": 4}.items():
+        monkeypatch.setattr(f"surrogate.selection.additions.{name}", value)
+    monkeypatch.setattr("surrogate.selection.additions.stages.NETWORK_VALUES", 600)
+    y, noise = np.zeros(1000), np.random.default_rng(0).normal(0, 0.005, 1000)
+    noise[100] = 1
+    for k in range(2, 1000):
+        y[k] = np.cos(2.2 * y[k - 1] + 0.4) + 0.25 * y[k - 2] + noise[k]
+    keys = {"dynamics": POLYNOMIALS | {"memory": True, "bumps": True}, "data.holdout": 0.3}
+    fit(y, out=tmp_path, **keys)
+    model = surrogate.load(tmp_path)
+    assert "mean of 4 tanh networks" in model.candidates.candidate[0]
+    scores = model.evaluate(steps=1)
+    assert scores["forecasts"]["pooled_rmse"]["surrogate"][0] < 0.0065
+    assert scores["forecasts"]["pooled_coverage"][0] == pytest.approx(0.9, abs=0.05)
+    assert scores["stability"]["std_ratio"] == pytest.approx(1, abs=0.1)
+
+
 def test_nothing_is_added_unasked_or_to_a_whole_state():
     explicit = fit(delayed(200), dynamics=POLYNOMIALS, **DRIVEN)
     whole = fit(lorenz(300), dynamics={"degree": 2, "functions": [], "memory": True})

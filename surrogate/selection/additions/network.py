@@ -1,4 +1,7 @@
-"""``dynamics=delay`` as the last candidate, for laws of delays that no few terms describe."""
+"""Networks as the last candidate, for laws of delays that no few terms describe.
+
+A precise record gets a committee. Any other gets ``dynamics=delay``, whose fit through the filter allows for noise.
+"""
 
 import math
 import time
@@ -7,11 +10,14 @@ from dataclasses import replace
 
 from surrogate.data.inputs import forcings_of, lagged_name, with_inputs
 from surrogate.errors import DivergenceError
+from surrogate.evaluation.assessment import Results
 from surrogate.learning.fitting import Fitter
 from surrogate.model.problem import Problem, formulate
 from surrogate.model.settings import Part
 from surrogate.runs.run import Fit
+from surrogate.selection.additions.committee import MEMBERS, STATE_SIZE, fit_committee, robust_likelihood
 from surrogate.selection.additions.outcome import Row, entered
+from surrogate.selection.additions.stages import Additions
 from surrogate.selection.candidates import Candidate
 from surrogate.selection.forms import Form
 
@@ -25,18 +31,35 @@ NETWORK_ROW = {
 
 
 def challenge(
-    problem: Problem, form: Form, best: Candidate, table: list[Row], out_of_time: Callable[[], bool]
+    additions: Additions,
+    best: Candidate,
+    table: list[Row],
+    conclude: Callable[[Problem, Results], Fit | None],
 ) -> tuple[Fit | None, list[Row]]:
-    """The network's fit if it beats the ``best`` candidate, and the ``table`` of candidates with a row for it.
+    """The networks' fit if it beats the ``best`` candidate, and the ``table`` of candidates with a row for it.
 
-    Every one of its weights pays Schwarz's cost, which is more than the evidence would ask.
+    Every weight of a network pays Schwarz's cost, which is more than the evidence would ask. ``conclude`` makes a
+    fit of a finished model, with these results of its own.
     """
-    began, rows = time.perf_counter(), problem.data.training_rows
-    if (fit := _fit(problem, form, out_of_time)) is None or fit.posterior is None:
+    if (form := additions.network_form(best)) is None:
         return None, table
-    cost = fit.results["parameter_count"] * math.log(rows) / 2
-    gain = float(fit.posterior.log_likelihoods[:rows].sum()) - cost - best.score
-    own = NETWORK_ROW | {"candidate": fit.results["description"], "seconds": time.perf_counter() - began}
+    began, problem, size = time.perf_counter(), additions.problem, additions.plain.frame.size
+    wide = replace(form, order=max(form.order, STATE_SIZE // size))
+    plain_errors = len(additions.first.obs_error) == size and not problem.training.law
+    if plain_errors and (committee := fit_committee(additions.extension(wide), additions.parallel)):
+        description = f"{wide.description}: mean of {MEMBERS} tanh networks"
+        level = robust_likelihood(additions.estimator(best.form).filtered(best))
+        gain = committee[1] - level + best.log_likelihood - best.score
+        fit = conclude(committee[0], {"description": description}) if gain > 0 else None
+    elif (fit := _fit(problem, form, additions.plain.out_of_time)) and fit.posterior is not None:
+        rows, description = problem.data.training_rows, fit.results["description"]
+        cost = fit.results["parameter_count"] * math.log(rows) / 2
+        gain = float(fit.posterior.log_likelihoods[:rows].sum()) - cost - best.score
+    else:
+        return None, table
+    if gain > 0 and fit is None:
+        return None, table
+    own = NETWORK_ROW | {"candidate": description, "seconds": time.perf_counter() - began}
     return fit if gain > 0 else None, entered(table, own, gain, "lower score")
 
 
