@@ -123,11 +123,11 @@ def test_the_family_cannot_be_asked_for():
 
 
 class Cascade(torch.nn.Module):
-    fields, start = ("upper", "y"), (1.0, 1.0)
+    fields, start, positive = ("upper", "y"), (1.0, 1.0), ("leak", "drain")
 
     def __init__(self):
         super().__init__()
-        self.leak, self.drain = torch.nn.Parameter(torch.tensor(0.15)), torch.nn.Parameter(torch.tensor(1.0))
+        self.leak, self.drain = torch.nn.Parameter(torch.tensor(0.5)), torch.nn.Parameter(torch.tensor(1.0))
 
     def forward(self, x, inputs):
         upper, lower = x.split(1, -1)
