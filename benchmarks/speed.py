@@ -71,7 +71,7 @@ class Comparison:
         yield self._held_out("wind.data", "dense")
 
     def laser(self) -> Rows:
-        yield self._held_out("santafe_laser.npy", "delay")
+        yield self._held_out("santafe_laser.npy", "delay", range(3))
 
     def first_use(self) -> Rows:
         for size, work in (("small", "small states"), ("all", "all kernels")):
@@ -132,9 +132,15 @@ class Comparison:
             also,
         ]
 
-    def _held_out(self, file: str, dynamics: str) -> list[Any]:
-        old, new = self._both("held_out", _data(file), dynamics)
-        scores = " → ".join(_numbers(np.array(run["rmse"])[[0, 4, 9]], ".4g") for run in (old, new))
+    def _held_out(self, file: str, dynamics: str, seeds: range = range(1)) -> list[Any]:
+        """Means over the ``seeds``."""
+        old, new = (
+            {name: np.mean([run[name] for run in runs], 0) for name in ("rmse", self.options.time)}
+            for runs in zip(
+                *(self._both("held_out", _data(file), dynamics, seed) for seed in seeds), strict=True
+            )
+        )
+        scores = " → ".join(_numbers(run["rmse"][[0, 4, 9]], ".4g") for run in (old, new))
         also = f"held-out RMSE at leads 1, 5 and 10: {scores}"
         return _row(
             f"`{file}`, `dynamics={dynamics}`", "release", self._seconds(old), self._seconds(new), also

@@ -103,10 +103,10 @@ def nile(by: str) -> Result:
     }
 
 
-def held_out(path: str, dynamics: str) -> Result:
+def held_out(path: str, dynamics: str, seed: str) -> Result:
     """The RMSE on the last fifth, at leads 1 to 10."""
     warm_up(dynamics=dynamics)
-    model, seconds = timed(lambda: fit(path, {"dynamics": dynamics}))
+    model, seconds = timed(lambda: fit(path, {"dynamics": dynamics, "seed": int(seed)}))
     return seconds | {"rmse": model.evaluate(steps=10)["forecasts"]["pooled_rmse"]["surrogate"]}
 
 
