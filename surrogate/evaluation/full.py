@@ -15,6 +15,11 @@ from surrogate.runs.folder import RunFolder
 from surrogate.runs.run import Run
 
 
+def full_metrics(metrics: dict[str, Any]) -> dict[str, Any]:
+    """A run's, with its full model's in their place. Where that has no equations, the plain one's do not stand in."""
+    return {key: value for key, value in metrics.items() if key != "equations"} | metrics["full"]
+
+
 def reconstruct(model: FittedModel, observations: Observations, seed: int = 0) -> xr.Dataset:
     """The ``mean`` and ``spread`` of the state at each time, given all these observations."""
     estep, space = model.estep(model.record(observations)), from_climate(model)

@@ -8,6 +8,7 @@ from surrogate.data.observations import Observations
 from surrogate.dynamics.terms import Term, format_equation
 from surrogate.evaluation.assessment import Assessment, Results, plain
 from surrogate.evaluation.forecast.continuation import rows_seen
+from surrogate.evaluation.full import full_metrics
 from surrogate.evaluation.options import MemberCount, Steps, generator_of
 from surrogate.evaluation.report.advice import advice
 from surrogate.evaluation.report.page import Report
@@ -36,7 +37,7 @@ def evaluate_run(
     members = checked("members", members, MemberCount | None) or (40 if fitted.is_large else 100)
     metrics, folder, found = run.metrics(), run.folder, Assessment(notes=cautions)
     if fitted.blueprint.additions and "full" in metrics:
-        metrics |= metrics["full"]
+        metrics = full_metrics(metrics)
         found.notes.append(f"The scores and the equations are those of model.full: {metrics['description']}.")
     for part in _assessments(run, fitted, other, steps, members, seed):
         found.add(part)  # A reference comes first, and says more about the long term than data do.

@@ -99,6 +99,7 @@ def test_free_states_simulate_a_wiener_system_and_are_stored_with_honest_bands(t
     model, test = fit(rectified(500, 0), out=tmp_path / "run", **QUICK), rectified(400, 1)
     assert "free states" in model.candidates.candidate[0] and "hidden[2]" in model.full.names
     assert model.names == ["y"] and "fitted for long simulations" in model.full.metrics["notes"][0]
+    assert model.equations and "dy/dt" not in str(model)
     blank, loaded = test.assign(y=test.y.where(test.index < 30)), surrogate.load(model.folder)
     run = loaded.simulate(blank)
     assert np.std(run.values[:, 0] - test.y[30:]) < 0.045 and run.equals(model.simulate(blank))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from surrogate.dynamics.terms import Term, format_equation
 from surrogate.errors import SurrogateError
+from surrogate.evaluation.full import full_metrics
 from surrogate.evaluation.report.tables import Table, errors, number, parameters
 from surrogate.evaluation.report.templates import render
 from surrogate.model.fitted import FittedModel
@@ -43,7 +44,7 @@ class Summary:
         )
         about = f"{kind}. Fitted to {metrics['training_rows']} rows, with a step of {step.strip()}."
         if fitted is not run.model:
-            metrics = metrics | metrics["full"]
+            metrics = full_metrics(metrics)
         notes = [*filter(None, [metrics.get("failure")]), *metrics.get("notes", [])]
         if not (metrics["converged"] or "online" in metrics or "windows" in metrics):
             notes.insert(0, "The fit ended before it had converged.")
