@@ -143,6 +143,8 @@ def _learn(fitter: Fitter, machine: Machine, console: Console, checkpoints: Chec
             machine.run(fitter, observers)
         if checkpoints:
             checkpoints.begin()
+        if not console.quiet and (work := fitter.last_work):
+            console.print(work)
         return fitter.conclude()
     except DivergenceError as error:
         if not checkpoints or fitter.best is None or (not checkpoints.begun and checkpoints.folder.finished):

@@ -137,6 +137,11 @@ class Fitter:
         """What to show of its progress, in place of the figures of one model."""
         return ""
 
+    @property
+    def last_work(self) -> str:
+        """What to announce before ``conclude``, if that may take long."""
+        return ""
+
     def advance(self) -> None:
         """One iteration."""
         figures = self.learner.advance()

@@ -100,6 +100,10 @@ class Search(Fitter):
     def status(self) -> str:
         return f"{len(self.candidates)} tried; best: {choose(self.candidates).description}"
 
+    @property
+    def last_work(self) -> str:
+        return "Fitting further candidates for long simulations." if self._contest() else ""
+
     def advance(self) -> None:
         if self._stages is None:
             self._stages, self._replayed = self._run(), 0
@@ -146,8 +150,7 @@ class Search(Fitter):
         fit, best = super().conclude(), choose(self.candidates)
         fit.results["notes"] += self._additions.unused_terms(self.candidates)
         table, full, notes = candidate_table(self.candidates, best), None, fit.results["notes"]
-        may_go_on = self._progress.converged and self._may_add
-        if may_go_on and (contest := Contest(self._additions, self.candidates)).applies:
+        if contest := self._contest():
             error, entrants = contest.run()
             if entrants and entrants[0][0] > 0:
                 full = self._conclude_full(
@@ -160,7 +163,7 @@ class Search(Fitter):
                 problem, Chosen(problem, self._progress, np.zeros(0), None, results), notes
             )
 
-        if may_go_on and full is None:
+        if self._may_go_on and full is None:
             full, table = challenge(self._additions, best, table, conclude)
         if full is None and best.form != PLAIN:
             extension = self._additions.extension(best.form)
@@ -182,6 +185,14 @@ class Search(Fitter):
         """Additions bring their own Q and ensemble, and need a law for every column."""
         usual = _is_open(self._first) and not self._first.requested.filter.get("members")
         return usual and len(self._columns.modelled) == self._columns.size
+
+    @property
+    def _may_go_on(self) -> bool:
+        return self._progress.converged and self._may_add
+
+    def _contest(self) -> Contest | None:
+        contest = Contest(self._additions, self.candidates)
+        return contest if self._may_go_on and contest.applies else None
 
     def _proceed(self, fitted: list[Candidate]) -> None:
         assert self._stages is not None
