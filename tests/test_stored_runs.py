@@ -12,7 +12,7 @@ import xarray as xr
 import surrogate
 from surrogate.runs.storage import FORMAT_VERSION
 from tests.jobs.commands import succeed
-from tests.stored.make import CASES, LAST_RELEASED_FORMAT, answers
+from tests.stored.make import LAST_RELEASED_FORMAT, answers, cases_of
 from tests.test_configs import hurry
 
 STORED = Path(__file__).parent / "stored"
@@ -46,7 +46,7 @@ def assert_answers(model, expected, **tolerances):
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_every_format_has_its_runs(version):
     """All of them once it is released. Until then it may change, and the first three stand for it."""
-    for name, case in list(CASES.items())[: None if version <= LAST_RELEASED_FORMAT else 3]:
+    for name, case in list(cases_of(version).items())[: None if version <= LAST_RELEASED_FORMAT else 3]:
         assert f"v{version}/{name}" in RUNS, "Run: python -m tests.stored.make"
         for file in ("last.ckpt",) if case.interrupted_after else ("last.ckpt", "model.pt"):
             stored = torch.load(STORED / f"v{version}" / name / file, weights_only=True)
@@ -59,6 +59,13 @@ def test_it_loads_and_steps_as_it_did(folder):
     assert (model.names, model.interval) == (expected["names"], expected["interval"])
     assert_answers(model, expected, rtol=1e-9, atol=1e-12)
     np.testing.assert_array_equal(model.analysis["mean"][5], expected["x"][0])
+
+
+@for_each(runs_that("full"))
+def test_its_full_model_steps_as_it_did(folder):
+    full, expected = surrogate.load(folder).full, read(folder / "expected.json")["full"]
+    assert full.names == expected["names"]
+    assert_answers(full, expected, rtol=1e-9, atol=1e-12)
 
 
 @for_each(runs_that("forecast_mean"))
@@ -82,7 +89,13 @@ def test_it_is_evaluated(folder, monkeypatch):
         assert errors["surrogate"][0] < errors["climatology"][0]
 
 
-@for_each([run for run in RUNS if run not in runs_that("resumed")])
+@for_each(
+    [
+        run
+        for run in RUNS
+        if run not in runs_that("resumed") and not read(STORED / run / "metrics.json")["converged"]
+    ]
+)
 def test_it_resumes_from_where_it_stopped(folder):
     before = read(folder / "metrics.json")
     count = before["iterations"]

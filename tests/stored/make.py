@@ -7,17 +7,20 @@ To add a case to a released format, run this file with that release on PYTHONPAT
 """
 
 import argparse
-import io
 import json
 import shutil
 import tempfile
-from contextlib import chdir, redirect_stdout, suppress
+from contextlib import chdir, suppress
 from dataclasses import dataclass
+from itertools import accumulate
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import torch
+import xarray as xr
+from scipy.signal import lfilter
 
 import surrogate
 from surrogate.runs.storage import FORMAT_VERSION
@@ -61,7 +64,7 @@ def river():
 
 @dataclass
 class Case:
-    """A run that stops short of its end: at its limit of ``iterations``, or by Ctrl-C.
+    """A run that stops short of its end: at its limit of ``iterations``, or by Ctrl-C. With no limit it ends.
 
     EM's staged prior, online EM and the tuning of ``augmented`` wind up before the limit, so only Ctrl-C
     stops them midway. That leaves a checkpoint and no model.
@@ -69,7 +72,7 @@ class Case:
 
     settings: dict
     observations: pd.DataFrame | None
-    iterations: int
+    iterations: int | None
     interrupted_after: int | None
     inputs: list[list[float]] | None = None
     """Three values of the known inputs, at which the model is asked."""
@@ -105,7 +108,7 @@ CASES = {
     "windowed_envar": on_twin(
         RING, 30, dynamics=FORCING, method=WINDOWS | {"scheme": "envar"}, model_error={"std": 0.1}
     ),
-    "delay": on_table(oscillator()[["x"]], dynamics={"name": "delay", "lags": 3, "layers": [3]}),
+    "delay": on_table(oscillator()[["x"]], 1, dynamics={"name": "delay", "lags": 3, "layers": [3]}),
     "hidden": on_table(oscillator()[["x"]], 1, dynamics=DENSE, method={"prior": 1.0}, state={"hidden": 1}),
     "inputs": on_table(
         river(),
@@ -125,18 +128,86 @@ CASES = {
 }
 
 
-class Interrupter(io.StringIO):
-    """An output that presses Ctrl-C once it is told of an iteration."""
+def swing():
+    """One position of a damped oscillation."""
+    return oscillator()[["x"]]
 
-    def __init__(self, iteration):
-        super().__init__()
-        self.cue = f"Iteration {iteration}/"
 
-    def write(self, text):
-        if self.cue in text:
-            self.cue = "\0"
+def rectifier():
+    """A resonance that is seen through a kink. The last rows hold the input ahead."""
+    random = np.random.default_rng(3)
+    u = random.normal(size=302)
+    z = lfilter([0, 0.3], [1, -1.4, 0.65], u)
+    y = np.maximum(z, 0.2 * z) + random.normal(0, 0.03, 302)
+    return pd.DataFrame({"u": u, "y": np.where(np.arange(302) < 300, y, np.nan)})
+
+
+def monthly():
+    """With a trend, and seasons in the mean and in the noise."""
+    random, phase = np.random.default_rng(4), np.arange(240) * np.pi / 6
+    noise = lfilter([1], [1, -0.5], np.exp(0.8 * np.cos(phase)) * random.normal(0, 0.2, 240))
+    return pd.DataFrame(
+        {"y": np.sin(phase) + phase / 50 + noise}, pd.date_range("2000", periods=240, freq="MS")
+    )
+
+
+def instruments():
+    """Readings with error bars, of an angle, and below a limit."""
+    frame, random = table().set_axis(["level", "dose"], axis=1), np.random.default_rng(5)
+    heading = (350 + np.cumsum(random.normal(0, 8, 60))) % 360
+    dose = frame.dose.astype(object).mask(frame.dose < 950, "<950")
+    return frame.assign(dose=dose, heading=heading, level_se=random.uniform(0.1, 0.3, 60))
+
+
+def field(kind):
+    """On a ring of 16 sites."""
+    random, time, place = np.random.default_rng(6), np.arange(60)[:, None], np.arange(16) * np.pi / 8
+    noise = random.normal(size=(60, 16))
+    if kind == "pde":
+        values = sum(np.exp(-0.01 * k**2 * time) * np.sin(k * (place - 0.1 * time) + k**2) for k in (1, 2, 3))
+    elif kind == "stencil":
+        values = np.array(list(accumulate(noise, lambda row, kick: 0.9 * np.roll(row, 1) + kick)))
+    elif kind == "modes":
+        values = np.hstack([np.sin(time), np.cos(time)]) @ random.normal(size=(2, 16)) + 0.1 * noise
+    else:
+        values = lfilter([1], [1, -1.2, 0.8], noise, 0) + 4 * np.sin(np.pi * time / 6) * (2 + np.sin(place))
+    return xr.DataArray(
+        5 + values, {"time": pd.date_range("2000", periods=60, freq="MS"), "x": place}, name="u"
+    )
+
+
+FEW_TERMS = {"name": "library", "degree": 1, "functions": [], "memory": True}
+SEARCHES = {
+    "search": on_table(oscillator(), None),
+    "search_midway": on_table(oscillator(), 2),
+    "search_memory": on_table(swing(), None),
+    "search_seasons": on_table(monthly(), None),
+    "search_states": on_table(
+        rectifier(), None, None, [[0.5], [2.0], [-1.0]], dynamics=FEW_TERMS, data={"inputs": "u"}
+    ),
+    "search_readings": on_table(
+        instruments(), None, data={"angles": "heading"}, obs_error={"columns": {"level": "level_se"}}
+    ),
+    **{
+        f"search_{kind}": on_table(field(kind), None, data={"grid": "periodic"})
+        for kind in ("pde", "stencil", "modes", "cycle")
+    },
+}
+"""From format 2 on. Later releases may search otherwise, so how these resume is not pinned."""
+
+
+def cases_of(version):
+    return CASES | (SEARCHES if version > 1 else {})
+
+
+def interruption(iteration):
+    """A context in which Ctrl-C is pressed after that iteration."""
+
+    def advanced(_, fitter):
+        if fitter.progress.iteration == iteration:
             raise KeyboardInterrupt
-        return len(text)
+
+    return mock.patch("surrogate.jobs.monitor.Monitor.advanced", advanced)
 
 
 def answers(model, x, inputs=None):
@@ -155,8 +226,15 @@ def questions_and_answers(model, inputs):
     return {"x": x, "inputs": inputs} | answers(model, x, inputs)
 
 
+def answers_in_full(full):
+    """At a state and inputs that are all 0.5."""
+    count = len(full._fitted.blueprint.input_names)
+    x, inputs = [[0.5] * len(full.names)], [[0.5] * count] if count else None
+    return {"names": full.names, "x": x, "inputs": inputs} | answers(full, x, inputs)
+
+
 def forecast_of(model):
-    ahead = model.forecast(2, members=200)
+    ahead = model.forecast(2, members=200, seed=1)
     return {
         "forecast_mean": ahead["mean"].values.tolist(),
         "forecast_spread": ahead["spread"].values.tolist(),
@@ -165,8 +243,9 @@ def forecast_of(model):
 
 def make(name, case):
     """Fit in the working folder, keep the run as ``made/NAME``, and note how it answers and resumes."""
-    with redirect_stdout(Interrupter(case.interrupted_after)), suppress(KeyboardInterrupt):
-        surrogate.fit(case.observations, out=name, **case.settings, **{"method.iterations": case.iterations})
+    with interruption(case.interrupted_after), suppress(KeyboardInterrupt):
+        limit = {"method.iterations": case.iterations} if case.iterations else {}
+        surrogate.fit(case.observations, out=name, quiet=True, **case.settings, **limit)
     kept = Path("made", name)
     kept.mkdir(parents=True)
     for path in filter(Path.exists, (Path(name, file) for file in KEPT)):
@@ -179,19 +258,22 @@ def make(name, case):
         expected, done, limit = {}, case.interrupted_after, case.iterations
     else:
         model = surrogate.load(name)
-        assert not model.metrics["converged"], f"{name} leaves nothing to resume"
+        assert model.metrics["converged"] == (case.iterations is None), f"{name} ends otherwise than meant"
         expected = (
             {"names": model.names, "interval": model.interval}
             | questions_and_answers(model, case.inputs)
             | forecast_of(model)
         )
-        done, limit = case.iterations, case.iterations + 2
-    model = surrogate.fit(out=name, resume=True, quiet=True, method={"iterations": limit})
-    expected["resumed"] = {
-        "after": done,
-        "limit": limit,
-        "history": model.metrics["history"],
-    } | questions_and_answers(model, case.inputs)
+        if model.full is not model:
+            expected["full"] = answers_in_full(model.full)
+        done, limit = case.iterations, (case.iterations or 0) + 2
+    if name in CASES:
+        model = surrogate.fit(out=name, resume=True, quiet=True, method={"iterations": limit})
+        expected["resumed"] = {
+            "after": done,
+            "limit": limit,
+            "history": model.metrics["history"],
+        } | questions_and_answers(model, case.inputs)
     (kept / "expected.json").write_text(json.dumps(expected) + "\n", encoding="utf-8")
     return kept
 
@@ -203,8 +285,9 @@ def main():
     if replace and FORMAT_VERSION <= LAST_RELEASED_FORMAT:
         parser.exit(1, f"Format {FORMAT_VERSION} was released, so its folders stay. Drop --replace.\n")
     torch.set_num_threads(1)
-    with tempfile.TemporaryDirectory() as scratch, chdir(scratch):
-        for name, case in CASES.items():
+    small = mock.patch("surrogate.selection.simulation.committee.MEMBERS", 2)
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch), small:
+        for name, case in cases_of(FORMAT_VERSION).items():
             if replace or not (target / name).exists():
                 made = make(name, case)
                 shutil.rmtree(target / name, ignore_errors=True)
