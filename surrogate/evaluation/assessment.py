@@ -20,6 +20,8 @@ class Assessment:
     notes: list[str] = field(default_factory=list)
     runs: dict[str, xr.DataArray] = field(default_factory=dict)
     """To be drawn side by side, by name: the reference's or the data's trajectory, then the surrogate's."""
+    simulation: dict[str, xr.DataArray] = field(default_factory=dict)
+    """Likewise, the observations and the run without noise through their inputs."""
     site_errors: dict[str, xr.DataArray] = field(default_factory=dict)
     """On a grid, the RMSE of one-step forecasts by who made them."""
     innovations: Any = None

@@ -12,6 +12,7 @@ from surrogate.evaluation.full import full_metrics
 from surrogate.evaluation.options import MemberCount, Steps, generator_of
 from surrogate.evaluation.report.advice import advice
 from surrogate.evaluation.report.page import Report
+from surrogate.evaluation.report.summary import extent, subject
 from surrogate.evaluation.report.verdict import verdict
 from surrogate.evaluation.scores.against_data import run_freely, score_forecasts, score_simulation
 from surrogate.evaluation.scores.against_reference import compare, obstacle
@@ -38,7 +39,7 @@ def evaluate_run(
     metrics, folder, found = run.metrics(), run.folder, Assessment(notes=cautions)
     if fitted.blueprint.additions and "full" in metrics:
         metrics = full_metrics(metrics)
-        found.notes.append(f"The scores and the equations are those of model.full: {metrics['description']}.")
+        found.notes.append(f"These results are those of model.full: {metrics['description']}.")
     for part in _assessments(run, fitted, other, steps, members, seed):
         found.add(part)  # A reference comes first, and says more about the long term than data do.
     results = plain(found.results | {"training": _training(fitted, metrics), "notes": found.notes})
@@ -105,7 +106,7 @@ def _assessments(
         scores["in_sample"] = in_sample
     yield found
     if forcings_of(own.input_names):
-        yield score_simulation(fitted, record, first * (not in_sample), generator_of(seed, 3))
+        yield score_simulation(fitted, record, first * (not in_sample), generator_of(seed, 3), scored.times)
     if not compared:
         yield run_freely(fitted, scored, record, generator_of(seed, 2))
 
@@ -116,6 +117,8 @@ def _training(fitted: FittedModel, metrics: Results) -> Results:
         from surrogate.model.equations import typeset  # SymPy takes a while to import.
 
         searched = {"candidates": metrics["candidates"], "equations_mathml": typeset(fitted)}
+        if meaning := metrics.get("score_meaning"):
+            searched["score_meaning"] = meaning[0].lower() + meaning[1:]
     return searched | {
         **{key: metrics.get(key) for key in ("iterations", "converged", "failure", "sigma_q", "sigma_r")},
         **{key: metrics.get(key) or {} for key in ("parameters", "parameter_errors", "obs_errors")},
@@ -129,8 +132,7 @@ def _training(fitted: FittedModel, metrics: Results) -> Results:
 
 
 def _about(run: Run, metrics: Results) -> str:
-    groups = ("model", "dynamics", "method", "filter")
-    names = {group: part.name for group in groups if (part := getattr(run.settings, group))}
-    size = run.model.state_layout.size
-    parts = f"{size} state variable{'s' * (size > 1)}", f"{metrics['training_rows']} training rows"
-    return " · ".join([*(f"{group}={name}" for group, name in names.items()), *parts])
+    """A search chooses its own parts, which the verdict names."""
+    groups = () if "candidates" in metrics else ("model", "dynamics", "method", "filter")
+    keys = ", ".join(f"{group}={part.name}" for group in groups if (part := getattr(run.settings, group)))
+    return f"{subject(run.model)}{f' ({keys})' * bool(keys)}. {extent(run.model, metrics['training_rows'])}"

@@ -115,6 +115,16 @@ def test_example_forecasts_are_the_kalman_filters_beside_what_followed(tmp_path,
     assert not {"model_error", "lyapunov", "calibration", "learning"} & drawn
 
 
+def test_a_driven_record_shows_the_held_out_simulation_that_is_scored(tmp_path, reports):
+    frame = pd.DataFrame(random_walk(100, 2), columns=["u", "y"])
+    results = make_run(tmp_path, frame, data__inputs="u", **WALK | {"dynamics": "linear"}).evaluate(steps=1)
+    drawings = {name: drawing for name, *drawing in page._figures(*reports[0][:4])}
+    data, run = drawings["hovmoller"][1].values()
+    assert run["time"].values.tolist() == list(range(80, 100)) and "phase_portrait" not in drawings
+    np.testing.assert_allclose(data[:, 0], frame.y[80:])
+    assert float(((run - data) ** 2).mean()) ** 0.5 == pytest.approx(results["simulation"]["rmse"]["y"])
+
+
 def test_one_angle_of_an_oscillator_unfolds_into_a_loop():
     run = xr.DataArray(np.sin(np.arange(600.0) * np.pi / 29)[:, None], {"row": range(600), "variable": ["a"]})
     ((labels, points),) = trajectories.phase_planes({"data": run, "surrogate": run})

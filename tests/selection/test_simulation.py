@@ -15,6 +15,7 @@ from surrogate.dynamics.base import Frame
 from surrogate.dynamics.latent import Latent
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
+from surrogate.evaluation.report import tables
 from surrogate.learning.compiled.newton import Prior
 from surrogate.learning.compiled.output_error import OutputError, effective_counts
 from surrogate.selection.simulation.identifier import saturation_limits
@@ -100,6 +101,9 @@ def test_free_states_simulate_a_wiener_system_and_are_stored_with_honest_bands(t
     assert "free states" in model.candidates.candidate[0] and "hidden[2]" in model.full.names
     assert model.names == ["y"] and "fitted for long simulations" in model.full.metrics["notes"][0]
     assert model.equations and "dy/dt" not in str(model)
+    (name, *errors), *others = tables.errors(model.full._fitted, model.full.metrics)[2]
+    assert (name, others) == ("y", []) and errors[1] > 0
+    assert np.hypot(float(errors[0].split()[0]), errors[1]) == pytest.approx(0.03, rel=0.25)
     blank, loaded = test.assign(y=test.y.where(test.index < 30)), surrogate.load(model.folder)
     run = loaded.simulate(blank)
     assert np.std(run.values[:, 0] - test.y[30:]) < 0.045 and run.equals(model.simulate(blank))

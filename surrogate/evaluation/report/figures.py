@@ -148,7 +148,11 @@ def model_error_structure(fitted: FittedModel) -> tuple[Any, Any]:
 def draw_model_error(figure: Figure, layout: Layout, std: Any, correlation: Any) -> None:
     if std is not None and layout.grid is not None and len(layout.grid.shape) == 2:
         maps = list(fields_of(layout.label(std)).items())[:3]
-        gallery(figure, [[(f"{text(name)}, √Q / std", part, error_limits(std)) for name, part in maps]])
+        title = "√Q, in standard deviations of the data"
+        gallery(figure, [[(f"{text(name)}\n{title}", part, error_limits(std)) for name, part in maps]])
+        if len(maps) == 1:  # Across the whole page, a map would be stretched.
+            rows, columns = maps[0][1].shape
+            figure.set_layout_engine("constrained", rect=(0, 0, np.clip(0.3 * columns / rows, 0.4, 1), 1))
         return
     all_axes, index = panels(figure, 1 if correlation is None else 2), np.arange(layout.size)
     if std is None:

@@ -51,6 +51,7 @@ class Report:
             errors=tables.errors(fitted, results["training"]),
             has_exponents=bool(_exponents(results)),
             lead_label=lead_label(fitted),
+            is_map=(grid := fitted.observed_layout.grid) is not None and len(grid.shape) == 2,
         )
 
 
@@ -71,9 +72,10 @@ def _figures(
             yield "calibration", figures.draw_calibration, scores, found.innovations, label
     if found.site_errors:
         yield "site_error", figures.draw_site_errors, found.site_errors
-    if found.runs:
-        yield "hovmoller", trajectories.draw_runs, found.runs, zone
-    if planes := trajectories.phase_planes(found.portraits):
+    # Where inputs drive the record, a free run and its portrait mostly show those inputs.
+    if runs := found.simulation or found.runs:
+        yield "hovmoller", trajectories.draw_runs, runs, zone
+    if not found.simulation and (planes := trajectories.phase_planes(found.portraits)):
         yield "phase_portrait", trajectories.draw_portraits, planes
     if (psd := results.get("psd")) and len(psd["frequency"]) >= MIN_FREQUENCIES:
         yield "psd", figures.draw_psd, psd, fitted.time_unit

@@ -28,7 +28,7 @@ class Summary:
 
     @classmethod
     def of(cls, run: Run) -> "Summary":
-        fitted, title = run.model.full or run.model, _title(run.model)
+        fitted, title = run.model.full or run.model, subject(run.model)
         try:
             metrics = run.metrics()
         except (SurrogateError, OSError) as error:  # Its folder is gone, and the model works without.
@@ -39,10 +39,7 @@ class Summary:
             if tried
             else f"dynamics={run.settings.dynamics.name}"
         )
-        step = (
-            f"{fitted.interval:g} {fitted.time_unit}{'s' * (bool(fitted.time_unit) and fitted.interval != 1)}"
-        )
-        about = f"{kind}. Fitted to {metrics['training_rows']} rows, with a step of {step.strip()}."
+        about = f"{kind}. {extent(fitted, metrics['training_rows'])}"
         if fitted is not run.model:
             metrics = full_metrics(metrics)
         notes = [*filter(None, [metrics.get("failure")]), *metrics.get("notes", [])]
@@ -72,7 +69,12 @@ class Summary:
         return render("summary.html.jinja", summary=self, mathml=mathml, rows=SHOWN)
 
 
-def _title(fitted: FittedModel) -> str:
+def extent(fitted: FittedModel, rows: int) -> str:
+    step = f"{fitted.interval:g} {fitted.time_unit}{'s' * (bool(fitted.time_unit) and fitted.interval != 1)}"
+    return f"Fitted to {rows} rows, with a step of {step.strip()}."
+
+
+def subject(fitted: FittedModel) -> str:
     layout, inputs = fitted.observed_layout, fitted.blueprint.input_names
     grid = f" on {' × '.join(map(str, layout.grid.shape))} cells" if layout.grid else ""
     return f"Model of {_listed(layout.fields)}{grid}" + f", driven by {_listed(inputs)}" * bool(inputs)

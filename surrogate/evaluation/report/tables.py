@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import torch
+
 from surrogate.evaluation.assessment import Results
 from surrogate.model.fitted import FittedModel
 
@@ -24,7 +26,11 @@ def overall_errors(scores: Results, label: str) -> Table:
     leads, single = _some_leads(scores), len(scores["cases"]) == 1
     errors = scores["pooled_rmse" if single else "nrmse"]
     rows = [[name, *(errors[who][lead - 1] for lead in leads)] for who, name in scores["labels"].items()]
-    caption = "RMSE." if single else "RMSE of all variables, each in its standard deviations."
+    caption = (
+        "RMSE, in the units of the data."
+        if single
+        else "RMSE of all variables, each in its standard deviations."
+    )
     return caption, [label, *map(str, leads)], rows
 
 
@@ -83,8 +89,14 @@ def errors(fitted: FittedModel, training: Results) -> Table:
         caption += " For variables under data.log, they are those of the logarithm."
     head = ["variable", "observation error", "model error"]
     if not (readings := training.get("obs_errors")):
-        return caption, head, [["all, as a root mean square", training["sigma_r"], training["sigma_q"]]]
-    stds = fitted.space.variable_error.variances().detach().cpu().sqrt() * fitted.state_scaling.scale
+        name, *others = dict.fromkeys([*fitted.observed_layout.fields, *fitted.state_layout.fields])
+        name = "all, as a root mean square" if others else name
+        return caption, head, [[name, training["sigma_r"], training["sigma_q"]]]
+    stds = fitted.space.variable_error.variances().detach().sqrt()
+    if "states" in fitted.blueprint.additions:
+        stds = _one_step_later(fitted, stds)
+        caption += " The model error is the new part of a disturbance that persists from step to step."
+    stds = stds.cpu() * fitted.state_scaling.scale
     of_model = dict(zip(fitted.state_layout.names, stds.tolist(), strict=True))
     of_readings = {
         name: number(one["std"]) + " (not determined)" * (one["determined"] is False)
@@ -92,6 +104,15 @@ def errors(fitted: FittedModel, training: Results) -> Table:
     }
     names = of_readings | {name: std for name, std in of_model.items() if std}
     return caption, head, [[name, of_readings.get(name), of_model.get(name)] for name in names]
+
+
+@torch.no_grad()
+def _one_step_later(fitted: FittedModel, stds: torch.Tensor) -> torch.Tensor:
+    """What errors of these (state,) sizes do to the observed variables, where Q acts on entries without units."""
+    inputs = stds.new_zeros(2 * len(fitted.blueprint.input_names))
+    moved = fitted.dynamics(stds.diag(), inputs) - fitted.dynamics(torch.zeros_like(stds), inputs)
+    moved[:, fitted.observed_layout.size :] = 0
+    return moved.norm(dim=0)
 
 
 def candidates(tried: list[Results]) -> Table:

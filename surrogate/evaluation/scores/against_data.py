@@ -11,7 +11,14 @@ from surrogate.evaluation.assessment import Assessment
 from surrogate.evaluation.forecast.ensembles import Members, Tracker
 from surrogate.evaluation.forecast.simulation import simulate
 from surrogate.evaluation.scores.baselines import Baselines
-from surrogate.evaluation.scores.free_runs import FreeRuns, portraits, run_count, sampled_entries, spectra
+from surrogate.evaluation.scores.free_runs import (
+    SHOWN_STEPS,
+    FreeRuns,
+    portraits,
+    run_count,
+    sampled_entries,
+    spectra,
+)
 from surrogate.evaluation.scores.hindcast import Hindcast
 from surrogate.evaluation.scores.lyapunov import LyapunovSettings, lyapunov_spectrum
 from surrogate.evaluation.scores.tangents import Flow
@@ -65,9 +72,12 @@ def score_forecasts(
 
 
 def score_simulation(
-    fitted: FittedModel, record: Record, first: int, generator: torch.Generator
+    fitted: FittedModel, record: Record, first: int, generator: torch.Generator, times: np.ndarray
 ) -> Assessment:
-    """The run without noise through the inputs of the longest stretch from row ``first`` on, against its readings."""
+    """The run without noise through the inputs of the longest stretch from row ``first`` on, against its readings.
+
+    Its last rows are kept for a figure, with the record's (row,) ``times``.
+    """
     start, stop = max(record.series(), key=lambda span: span[1] - max(span[0], first))
     origin = max(first - 1, start + min(SETTLING_ROWS, (stop - start) // 5))
     stop = stop if fitted.blueprint.compiled else min(stop, origin + 1 + MAX_STEPS)
@@ -86,9 +96,13 @@ def score_simulation(
         return dict(zip(layout.fields, (total / count).sqrt().tolist(), strict=True))
 
     errors = {"rmse": rmse(simulated), "rmse_of_mean": rmse(scaling.restore(torch.zeros_like(observed)))}
-    return Assessment(
+    found = Assessment(
         {"simulation": {"steps": len(seen), "stable": bool(simulated.isfinite().all()), **errors}}
     )
+    shown = slice(-min(len(seen), SHOWN_STEPS), None)
+    for name, values in (("data", observed), ("surrogate", simulated)):
+        found.simulation[name] = layout.label(values[shown], time=times[origin + 1 : stop][shown])
+    return found
 
 
 def run_freely(
