@@ -123,7 +123,8 @@ def format_equation(left: str, terms: list[Term]) -> str:
         number = (
             f"{abs(term.value):.4g}" if term.error is None else f"({abs(term.value):.4g} ± {term.error:.2g})"
         )
-        text += f" {'-' if term.value < 0 else '+'} {number} {term.monomial}".rstrip()
+        product = term.monomial if number == "1" and term.monomial else f"{number} {term.monomial}"
+        text += f" {'-' if term.value < 0 else '+'} {product}".rstrip()
     more = len(ranked[MAX_SHOWN:])
     rest = f" + {more} more term{'s' * (more > 1)}, listed in model.terms" * bool(more)
     text = f"-{text[3:]}" if text.startswith(" -") else text[3:]
