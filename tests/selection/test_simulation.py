@@ -9,6 +9,7 @@ from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
 import surrogate
+from surrogate.assimilation.compiled.kalman import Rows
 from surrogate.assimilation.compiled.likelihood import trace_step
 from surrogate.assimilation.compiled.simulation import Simulation
 from surrogate.dynamics.base import Frame
@@ -18,7 +19,7 @@ from surrogate.errors import InputError
 from surrogate.evaluation.report import tables
 from surrogate.learning.compiled.newton import Prior
 from surrogate.learning.compiled.output_error import OutputError, effective_counts
-from surrogate.selection.simulation.identifier import saturation_limits
+from surrogate.selection.simulation.identifier import Identifier, saturation_limits
 from surrogate.selection.simulation.subspace import observability, realization
 from tests.selection.test_search import fit
 
@@ -77,6 +78,16 @@ def test_the_subspace_method_finds_the_poles():
     directions = observability(u, lfilter([0, 1, 0.5], DENOMINATOR, u, 0), [slice(0, 300)], 10)
     poles = np.linalg.eigvals(realization(directions[:, :2], 1)[0])
     np.testing.assert_allclose(np.sort_complex(poles), np.sort_complex(np.roots(DENOMINATOR)), atol=1e-8)
+
+
+def test_a_linear_start_leaves_the_dates_alone():
+    u, season = np.random.default_rng(0).normal(size=300), np.sin(np.arange(300) / 20)
+    inputs, y = np.column_stack([season, u]), lfilter([0, 0.3], DENOMINATOR, u)
+    forcing = np.column_stack([np.roll(inputs, 1, 0), inputs, np.arange(300) > 0])
+    identifier = Identifier(Rows(y[:, None], forcing, np.empty((300, 0, 3))), np.ones(1), None, bool, [0])
+    start = identifier.linear(2)
+    assert not start.linear[:, 2].any()
+    np.testing.assert_allclose(identifier.simulation(start).run(start.parameters)[:, 0], y, atol=1e-5)
 
 
 def test_a_sensor_saturates_where_its_readings_pile_up():

@@ -11,7 +11,7 @@ import numpy as np
 from surrogate.assimilation.compiled.kalman import Rows
 from surrogate.assimilation.compiled.lanes import Array
 from surrogate.assimilation.compiled.simulation import Simulation
-from surrogate.data.inputs import forcings_of
+from surrogate.data.inputs import TREND, forcings_of
 from surrogate.learning.compiled.output_error import Estimate
 from surrogate.model.defaults import MAX_COMPILED_SIZE
 from surrogate.selection.additions.stages import Additions
@@ -58,7 +58,8 @@ class Entrant:
         if self.refit:
             return f"{self.refit.candidate.description}; fitted for simulation"
         several, orders = len(self.networks) > 1, sorted({network.order for network in self.networks})
-        own = f"{len(self.networks)} networks of {' or '.join(map(str, orders))} free states"
+        span = " to ".join(map(str, dict.fromkeys([orders[0], orders[-1]])))
+        own = f"{len(self.networks)} networks of {span} free states"
         return ", ".join([*self.form.additions, own if several else self.networks[0].description])
 
 
@@ -95,10 +96,13 @@ class Contest:
 
     def run(self) -> tuple[float, list[tuple[float, Entrant]]]:
         """The incumbent's relative error; and the entrants, best first, after their gains over it in log-evidence."""
-        form, began = Form(calendar=self.incumbent.form.calendar), time.perf_counter()
+        # A trend may stand for a slow state that the incumbent lacks.
+        form = Form(calendar=tuple(name for name in self.incumbent.form.calendar if name != TREND))
+        names, began = self.additions.extension(form).data.observations.input_names, time.perf_counter()
+        dated = [i for i, name in enumerate(names) if name not in forcings_of(names)]
         rows, additions = self.rows(form), self.additions
         worth = np.full(rows.values.shape[1], FIRST_WORTH)
-        part = Identifier(additions.part(rows, PART_VALUES), worth, None, additions.plain.out_of_time)
+        part = Identifier(additions.part(rows, PART_VALUES), worth, None, additions.plain.out_of_time, dated)
         even = np.isin(rows.forcing[:, -1], (0, 1)).all() and len(worth) <= MAX_OBSERVED
         linear = linear_networks(part, additions.parallel) if even else {}
         held = self._refitter(self.incumbent, worth).as_it_is(self.incumbent)

@@ -38,12 +38,14 @@ class Identifier:
     Args:
         worth: (observed,) what one reading counts for, as a share of an independent value.
         limits: As ``Latent`` takes them.
+        dated: The inputs that follow from the dates.
     """
 
     rows: Rows
     worth: Array
     limits: list[tuple[float, float]] | None
     out_of_time: Callable[[], bool]
+    dated: list[int]
     _graphs: dict[Shape, Graph] = field(default_factory=dict)
 
     @property
@@ -63,7 +65,16 @@ class Identifier:
         return Simulation(self._graphs[shape], self.rows.forcing, self.observed)
 
     def linear(self, order: int) -> Network | None:
-        """The best linear one of this order from the subspace starts, if any holds."""
+        """The best linear one of this order from the subspace starts, if any holds.
+
+        It makes no use of the dates. A state could else follow a season, and cancel it with huge weights.
+        """
+        if self.dated:
+            forcing = np.delete(self.rows.forcing, [*self.dated, *np.add(self.dated, self.inputs)], 1)
+            plain = replace(self, rows=self.rows._replace(forcing=forcing), dated=[], _graphs={}).linear(
+                order
+            )
+            return plain and plain.with_inputs(self.dated)
         found = []
         for directions in self._observability:
             if order < len(directions) - self.observed:
@@ -150,6 +161,7 @@ class Identifier:
         phases = np.exp(2j * np.pi * np.random.default_rng(0).random((len(spectrum), 1, LANES)))
         ranks = np.fft.irfft(spectrum * phases, len(inputs), 0).argsort(0).argsort(0)[:TRIAL_ROWS]
         new = TRIAL_GAIN * np.take_along_axis(np.sort(inputs, 0), ranks, 0)
+        new[:, self.dated] = inputs[:TRIAL_ROWS, self.dated]
         return np.hstack([new, new, np.ones((len(new), 1, LANES))])
 
 

@@ -67,6 +67,12 @@ class Network:
             self, inner=np.vstack([self.inner, new]), outer=np.pad(self.outer, ((0, 0), (0, count)))
         )
 
+    def with_inputs(self, places: list[int]) -> "Network":
+        """With more, which have these places among all inputs, and no effect yet."""
+        before = self.order + np.array(places) - np.arange(len(places))
+        linear, inner = (np.insert(matrix, before, 0, 1) for matrix in (self.linear, self.inner))
+        return replace(self, linear=linear, inner=inner, inputs=self.inputs + len(places))
+
     def with_state(self, random: np.random.Generator) -> "Network":
         """With one more: a random lag of the others and the inputs, which has no effect yet."""
         order, speed = self.order, random.uniform(0.1, 0.7)
