@@ -8,9 +8,12 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+import torch
+
 from surrogate.data.inputs import forcings_of, lagged_name, with_inputs
 from surrogate.errors import DivergenceError
 from surrogate.evaluation.assessment import Results
+from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.fitting import Fitter
 from surrogate.model.problem import Problem, formulate
 from surrogate.model.settings import Part
@@ -50,7 +53,12 @@ def challenge(
         description = f"{wide.description}: mean of {MEMBERS} tanh networks"
         level = robust_likelihood(additions.estimator(best.form).filtered(best))
         gain = committee[1] - level + best.log_likelihood - best.score
-        fit = conclude(committee[0], {"description": description}) if gain > 0 else None
+        count = sum(parameter.numel() for parameter in committee[0].model.dynamics.parameters()) + 2 * size
+        fit = (
+            conclude(committee[0], {"description": description, "parameter_count": count})
+            if gain > 0
+            else None
+        )
     elif (fit := _fit(problem, form, additions.plain.out_of_time)) and fit.posterior is not None:
         rows, description = problem.data.training_rows, fit.results["description"]
         cost = fit.results["parameter_count"] * math.log(rows) / 2
@@ -81,6 +89,7 @@ def _fit(problem: Problem, form: Form, out_of_time: Callable[[], bool]) -> Fit |
     try:
         while model.blueprint.compiled and not (fitter.finished or out_of_time()):
             fitter.advance()
+        _allow_for_weights(fitter.problem)
         fit = fitter.conclude() if fitter.finished else None
     except DivergenceError:
         return None
@@ -88,3 +97,16 @@ def _fit(problem: Problem, form: Form, out_of_time: Callable[[], bool]) -> Fit |
         return None
     fit.results["description"] = f"{form.description}: tanh network"
     return fit
+
+
+@torch.no_grad()
+def _allow_for_weights(problem: Problem) -> None:
+    """Raise Q to the variance that a regression's fitted values have: R times the weights for each value.
+
+    A network can follow its training rows with next to no Q, and its filter then loses the state on new ones.
+    """
+    space, training = problem.model.space, problem.training
+    share = len(Coordinates(space.dynamics)) / (training.values_per_row() * len(training))
+    variances, floor = space.model_error.variances(), share * space.obs_error.variances()
+    variances[: len(floor)] = variances[: len(floor)].maximum(floor)
+    space.model_error.maximize(variances, 1)

@@ -43,8 +43,9 @@ SMOOTH = (1.0, 0.2)
 """Up to these mean squared changes between rows, the readings may have one hidden derivative, and two."""
 MAX_SUBSTEPS = 2
 """Rows that need more are too far apart to show derivatives."""
-PRECISE = 1e-3
-"""A formula whose one-step errors are below this share of the spread is not given up for a smooth law."""
+PRECISE, PRECISE_GAIN = 1e-3, math.log(2) / 2
+"""A formula whose one-step errors are below this share of the spread is not given up for a smooth law, nor for a
+further derivative unless that promises to halve their variance."""
 MAX_ROUNDS = 4
 SEASONAL = "seasonal"
 
@@ -137,9 +138,9 @@ class Additions:
 
         for form in self._derivatives(base.form):
             best = yield from self._search(form)
-            if not (
-                self._lags_behind(best) or any(mark.count("'") >= form.order for _, mark in self._hidden)
-            ):
+            asked = any(mark.count("'") >= form.order for _, mark in self._hidden)
+            least = PRECISE_GAIN if self._is_precise(best) else MEMORY_GAIN
+            if not (self._lags_behind(best, least) or asked):
                 break
         if delays := self._delays(base.form):
             yield from self._search(delays)
@@ -210,9 +211,7 @@ class Additions:
         strategy = self._strategy(dense[0])
         if best.form.memory == "delays" and self.scope.functions and not strategy.is_deterministic(best):
             best = best_of(best, (yield from strategy.select(best)))
-        tape = strategy.estimator.filtered(best).tape
-        precise = np.median(tape.variance[tape.variance > 0]) < PRECISE**2
-        if self.scope.smooth and not (precise or strategy.is_deterministic(best)):
+        if self.scope.smooth and not (self._is_precise(best) or strategy.is_deterministic(best)):
             best = best_of(best, (yield from strategy.smooth(best_of(*dense))))
         return best
 
@@ -270,6 +269,10 @@ class Additions:
         gain = innovations.nonlinear_gain(self.plain.dictionary.samples[:, :size], max(MIN_SIZE // size, 2))
         return self._delays(best.form) if gain > NETWORK_GAIN * innovations.count else None
 
-    def _lags_behind(self, base: Candidate) -> bool:
+    def _is_precise(self, candidate: Candidate) -> bool:
+        variances = self._part(candidate.form).filtered(candidate).tape.variance
+        return bool(np.median(variances[variances > 0]) < PRECISE**2)
+
+    def _lags_behind(self, base: Candidate, least: float = MEMORY_GAIN) -> bool:
         innovations = Innovations(self.estimator(base.form).filtered(base))
-        return innovations.memory_gain() > max(LEAST_GAIN, MEMORY_GAIN * innovations.count)
+        return innovations.memory_gain() > max(LEAST_GAIN, least * innovations.count)
