@@ -22,7 +22,9 @@ CASES: dict[str, tuple[str, str, str | None, list[int], str]] = {
     "indices": ("XRO_indices_oras5.nc", "", "Nino34", [3, 6], "linear"),
     "seasonal": ("XRO_indices_oras5.nc", "data.season=true", "Nino34", [3, 6], "linear"),
     "wind": ("wind.data", "", None, [1], "linear"),
-    "laser": ("santafe_laser.npy", "dynamics=delay", None, [1, 5, 10], "autoregression"),
+    "laser": ("santafe_laser.npy", "", None, [1, 5, 10], "autoregression"),
+    "circuit": ("jerk_circuit.dat", "", None, [1, 5, 10], "autoregression"),
+    "pendulum": ("pendulum.csv", "", None, [1], "autoregression"),
     "nile": ("nile.csv", "dynamics=persistence data.holdout=0", None, [1], "linear"),
     "l63": ("l63.csv", "", "y", [1, 10], "linear"),
     "l63-scaled": ("l63.csv", "", "y", [1, 10], "linear"),
@@ -48,9 +50,10 @@ def rows(cases: list[str]) -> Iterator[list[Any]]:
             path = DATA / file
             if case in SCALES:
                 write_lorenz(path := Path(folder, file), SCALES[case])
-            elapsed = command("train", f"data.path={path}", f"out={folder}", *settings.split())[0]
-            elapsed += command("evaluate", f"run={folder}")[0]
-            scores = json.loads(Path(folder, "evaluation.json").read_text())["forecasts"]
+            elapsed = command("train", f"data.path={path}", f"out={folder}", *settings.split())[1]
+            command("evaluate", f"run={folder}")
+            results = json.loads(Path(folder, "evaluation.json").read_text())
+        scores = results["forecasts"]
         series = [
             scores["rmse"][who][variable] if variable else scores["pooled_rmse"][who]
             for who in ("surrogate", baseline, "persistence")
@@ -60,10 +63,29 @@ def rows(cases: list[str]) -> Iterator[list[Any]]:
             case,
             str(leads)[1:-1],
             *(", ".join(f"{v:.3g}" for v in values) for values in picked),
+            *summary(results, variable),
             round(elapsed),
         ]
 
 
+def summary(results: dict[str, Any], variable: str | None) -> list[float]:
+    """The last four columns but one."""
+    scores, spectra = results["forecasts"], results["psd"]
+    errors = (
+        {who: own[variable] for who, own in scores["rmse"].items()} if variable else scores["pooled_rmse"]
+    )
+    ours, *baselines = (np.array(own, float)[:6] for own in errors.values())
+    own, linear = (
+        np.array([values[:6] for name, values in scores["rmse"][who].items() if name != variable], float)
+        for who in ("surrogate", "linear")
+    )
+    powers = np.array([list(spectra[who].values()) for who in ("surrogate", "data")], float)
+    shared = (powers / powers.sum(-1, keepdims=True)).min(0).sum(-1).mean()
+    others = (own / linear).mean(0).max() if variable else np.nan
+    return [(ours / np.nanmin(baselines, 0)).max(), others, results["stability"]["std_ratio"], shared]
+
+
 if __name__ == "__main__":
-    header = ["Case", "Leads", "RMSE", "Linear baseline", "Persistence", "Coverage of 90 %", "Seconds"]
+    header = ["Case", "Leads", "RMSE", "Linear baseline", "Persistence", "Coverage of 90 %"]
+    header += ["Over the best baseline", "Other variables over VAR(1)", "Spread", "Spectrum shared", "CPU s"]
     print_table(header, rows(sys.argv[1:] or list(CASES)))
