@@ -96,6 +96,16 @@ def test_gaps_are_filled_with_an_honest_spread_and_land_stays_empty(seasonal):
     assert 0.8 < np.mean(np.abs(errors) < 1.645 * found["spread"].values[hidden]) < 0.98
 
 
+def test_slight_noise_is_left_out_of_the_reconstruction():
+    random = np.random.default_rng(0)
+    kicks = scipy.ndimage.gaussian_filter1d(random.normal(size=(60, 32)), 2, mode="wrap")
+    truth = scipy.signal.lfilter([1], [1, -0.8], kicks, axis=0)
+    data = xr.DataArray(truth + 0.05 * random.normal(size=truth.shape), dims=["time", "x"], name="u")
+    found = fit(data, dynamics={"modes": 0, "radius": 0}).analysis
+    errors = found["mean"].values - truth
+    assert errors.std() < 0.04 and 0.8 < np.mean(np.abs(errors) < 1.645 * found["spread"].values) < 0.97
+
+
 def test_the_report_has_an_animation_and_scores_by_area(seasonal):
     model = seasonal[0]
     scores = model.evaluate(steps=3, members=20)["forecasts"]
@@ -134,15 +144,18 @@ def test_the_held_out_rows_have_no_say():
     assert torch.equal(fit(data).Q, fit(other).Q)
 
 
-def test_a_lorenz_ring_gets_the_network():
+def lorenz_ring(sites, rows):
     def rate(_, x):
         return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
 
-    random, times = np.random.default_rng(0), 5 + 0.05 * np.arange(300)
-    truth = scipy.integrate.solve_ivp(
-        rate, (0, times[-1]), random.normal(size=16), t_eval=times, rtol=1e-6
-    ).y.T
-    model = fit(truth + 0.5 * random.normal(size=truth.shape), data={"grid": "periodic"})
+    start, times = np.random.default_rng(0).normal(size=sites), 5 + 0.05 * np.arange(rows)
+    return scipy.integrate.solve_ivp(rate, (0, times[-1]), start, t_eval=times, rtol=1e-6).y.T
+
+
+def test_a_lorenz_ring_gets_the_network():
+    truth = lorenz_ring(16, 300)
+    noise = 0.5 * np.random.default_rng(1).normal(size=truth.shape)
+    model = fit(xr.DataArray(truth + noise, dims=["time", "x"], name="u"))
     assert model.candidates.family[0] == "conv"
     assert (model.analysis["mean"].values - truth).std() < 0.2
 

@@ -7,9 +7,9 @@ import torch
 import xarray as xr
 
 import surrogate
-from surrogate.data.io.grids import _covaries_across
+from surrogate.data.io.grids import _acts_across
 from surrogate.selection.fields import finalists, nonlinear, search
-from tests.selection.test_fields import fit
+from tests.selection.test_fields import fit, lorenz_ring
 
 
 def ring(values):
@@ -94,6 +94,7 @@ def test_bands_widen_with_errors_that_persist(monkeypatch):
 
 
 def test_a_rough_ring_is_told_from_a_piece_of_one():
-    kicks = np.random.default_rng(0).normal(size=(200, 40))
-    rough = kicks + 0.3 * np.roll(kicks, 1, 1) - 0.6 * np.roll(kicks, 2, 1)
-    assert _covaries_across(rough) and not _covaries_across(rough[:, :30]) and not _covaries_across(kicks)
+    random, whole = np.random.default_rng(0), lorenz_ring(40, 150)
+    seen = np.where(random.random(whole.shape) < 0.7, whole + random.normal(size=whole.shape), np.nan)
+    assert _acts_across(seen) and not _acts_across(seen[:, :30]) and not _acts_across(whole[:, 5:21])
+    assert not _acts_across(random.normal(size=whole.shape))

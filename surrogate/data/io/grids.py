@@ -3,10 +3,13 @@
 import re
 import warnings
 from collections.abc import Mapping
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from surrogate.data.io.series import Options, listed, periodic_axes, stem
@@ -14,6 +17,8 @@ from surrogate.data.lazy import blocks, masked
 from surrogate.dynamics.grid import Grid, Sphere
 from surrogate.errors import InputError
 
+SEAM_VALUES = 40_000
+"""The most values on which a rough field's periodicity is judged."""
 SPATIAL = re.compile(
     r"n?[xyz][ctuh]?|[ij]|[rn]?(lon|lat)s?|(grid)?(longitude|latitude)|sites?|space|rows?|col(umn)?s?|depth"
     r"|p?lev(el)?|height|easting|northing|southnorth|westeast|(xi|eta)rho"
@@ -73,7 +78,7 @@ def make_grid(
             periodic.append(_is_global(axis))
             continue
         samples = (_early_rows(field, time, str(axis.name), options) for field in fields[:3])
-        periodic.append(axis.size >= 8 and all(_joins_up(one) or _covaries_across(one) for one in samples))
+        periodic.append(axis.size >= 8 and all(_joins_up(one) or _acts_across(one) for one in samples))
         if periodic[-1]:
             notes.append(
                 f"The values run on smoothly from the last {axis.name} to the first, so that axis is periodic; "
@@ -151,31 +156,46 @@ def _joins_up(values: NDArray[np.float64]) -> bool:
     return bool(len(values) >= 5 and together and smooth and 1e-6 * jumps[2] < jumps[3] < distant / 3)
 
 
-def _covaries_across(values: NDArray[np.float64]) -> bool:
-    """Whether the two ends of a rough field's last axis are correlated as near cells are, and not as distant ones."""
-    count, reach = values.shape[-1], (1, 2, 3)
-    if len(values) < 30 or count < 12:
+def _acts_across(values: NDArray[np.float64]) -> bool:
+    """Whether a rough field's ends act on each other as its inner neighbours do, and distant cells do not.
+
+    A quadratic stencil is fitted to the inner cells. Then, at each cut in turn, it gets distant cells in the place of
+    those beyond the cut. That costs accuracy wherever the true ones matter.
+    """
+    count = values.shape[-1]
+    lines = values.reshape(len(values), -1, count)[-2000:]
+    lines = lines[:, np.isfinite(lines).any(0).all(-1)]
+    if len(lines) < 30 or count < 12 or not lines.size:
         return False
-    with warnings.catch_warnings(action="ignore"):
-        scores = (values - np.nanmean(values, 0)) / np.nanstd(values, 0)
+    lines = lines[:, :: 1 + lines.size // SEAM_VALUES][: max(SEAM_VALUES // count, 30)]
+    table = pd.DataFrame(lines.reshape(len(lines), -1)).interpolate(limit_direction="both")
+    lines = table.to_numpy().reshape(lines.shape)
+    # Two still walls would look like neighbours, and a smooth field has a surer test.
+    if not lines.std(0).min() > 0.3 * lines.std() or np.diff(lines).var() < 0.4 * lines.var():
+        return False
+    lines, offsets = (lines - lines.mean()) / lines.std(), np.arange(-2, 3)
 
-        def correlations(apart: int) -> NDArray[np.float64]:
-            """(lag in time, cell)."""
-            others = np.roll(scores, -apart, -1)
-            products = (scores[3:-3] * np.roll(others, lag, 0)[3:-3] for lag in (0, -3, 3))
-            return np.array([np.nanmean(product.reshape(-1, count), 0) for product in products])
+    def design(field: NDArray[np.float64], apart: NDArray[np.intp]) -> NDArray[np.float64]:
+        factors = [np.ones_like(field), *(np.roll(field, -step, -1) for step in apart)]
+        return np.stack([a * b for a, b in combinations_with_replacement(factors, 2)], -1)
 
-        near, distant = (
-            [correlations(apart) for apart in reach],
-            np.nanmean(correlations(count // 2), 1, keepdims=True),
-        )
-        squares = []
-        for apart, found in zip(reach, near, strict=True):
-            inside, across = found[:, :-apart], found[:, -apart:]
-            mean, spread = (moment(inside, 1, keepdims=True) for moment in (np.nanmean, np.nanstd))
-            squares.append(((across - np.array([mean, distant])) / spread).reshape(2, -1) ** 2)
-        as_near, as_distant = np.hstack(squares).mean(1)
-        return bool(np.nanmean(near[0][0]) < 0.8 and as_near < 2.5 and as_distant > as_near + 3)
+    # Means of several rows lift a slow law out of the noise.
+    for width in (1, 3):
+        means = sliding_window_view(lines, width, 0).mean(-1)
+        before, after = means[:-width], means[width:]
+        inner = design(before, offsets)[..., 2:-2, :]
+        weights = np.linalg.lstsq(inner.reshape(-1, inner.shape[-1]), after[..., 2:-2].ravel())[0]
+        squares = np.zeros((2, count))
+        for place in range(-2, 2):  # Of a cell, counted from the cut.
+            beyond = (place + offsets < 0) != (place < 0)
+            for own, apart in zip(squares, (offsets, offsets + beyond * (count // 2)), strict=True):
+                own += np.roll(np.square(after - design(before, apart) @ weights).mean((0, 1)), -place)
+        costs = np.log((squares[1] + 1e-30) / (squares[0] + 1e-30))
+        usual, scatter = costs[4:-3].mean(), costs[4:-3].std()
+        matters = usual > 2.5 * scatter and costs[0] > max(usual / 2, min(3 * scatter, usual), 0.05)
+        if matters and squares[0, 0] < 1.3 * squares[0, 4:-3].max():
+            return True
+    return False
 
 
 def _is_longitude(axis: xr.DataArray) -> bool:

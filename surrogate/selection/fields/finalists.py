@@ -22,7 +22,7 @@ from surrogate.selection.fields.nonlinear import (
     residual_nonlinearity,
     with_network,
 )
-from surrogate.selection.fields.sample import Sample, as_vectors, evenly
+from surrogate.selection.fields.sample import Rows, Sample, as_vectors, evenly
 from surrogate.selection.fields.screening import Removed, Screen, Trial, Upgrade
 from surrogate.selection.fields.trajectory import fit_solutions
 from surrogate.selection.fields.validation import (
@@ -66,6 +66,8 @@ class Finalist:
     covariance: Array = field(default_factory=lambda: np.zeros((0, 0)))
     results: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    noisy: bool = False
+    """Whether it is a law of ``Modes`` that takes the readings as noisy."""
     nonlinearity: float = 1.0
     """The share of its squared residuals that polynomials of neighbours explain, where that was measured."""
 
@@ -108,8 +110,9 @@ def linear_finalist(
         record = problem.model.record(sample.data.observations)
         return replace(problem, record=record), {name: own for name, (_, own) in found.items()}
 
+    raw = noisy and screen.states is sample.filled
     early, residuals = posed(screen.folds[-1].stop, [leading])
-    errors, levels = _calibrated(early, sample, residuals[leading], noisy)
+    errors, levels = _calibrated(early, sample, residuals[leading], noisy, raw)
     description = str(best) + ", noisy readings" * noisy
     if not contends(errors):
         return Finalist(description, "modes", early, errors, sample.units, time.process_time() - began)
@@ -117,7 +120,7 @@ def linear_finalist(
     model, space, notes = problem.model, problem.model.space, []
     model.blueprint = replace(model.blueprint, error_persistence=early.model.blueprint.error_persistence)
     for name, error in {"plain": space.variable_error, leading: space.filtered_error}.items():
-        _error_setter(problem, error, sample, residuals[name], noisy)(*levels)
+        _error_setter(problem, error, sample, residuals[name], noisy, raw)(*levels)
     if "shared" in trials:
         shared, plain = (sample.by_field(residuals[name] ** 2) + TINY for name in ("shared", "plain"))
         problem.model.dynamics.get_buffer("shared_errors").copy_(torch.from_numpy(shared / plain))
@@ -128,7 +131,13 @@ def linear_finalist(
     left = residual_nonlinearity(sample, anomalies[sample.pairs(len(sample)) - 1], residuals[leading])
     results = {"removed": str(best.removed), "kept_linear": upgrade is None}
     finalist = Finalist(description, "modes", problem, errors, sample.units, time.process_time() - began)
-    return replace(finalist, results=results, notes=notes, nonlinearity=left)
+    return replace(finalist, results=results, notes=notes, noisy=noisy, nonlinearity=left)
+
+
+def has_evident_noise(sample: Sample, finalist: Finalist) -> bool:
+    """Whether the readings show more white noise than that finalist, which takes them as exact, allows for."""
+    squares, counts = finalist.errors[..., 0].T
+    return bool((sample.levels_off & (sample.noise * counts > 2 * EXACT * squares)).any())
 
 
 def corrected_finalist(
@@ -213,22 +222,24 @@ def pde_finalist(
     coefficients = np.concatenate([equation.coefficients for equation in equations])
     covariance = scipy.linalg.block_diag(*(e.covariance for e in equations if e.terms))
 
-    def posed(substeps: int) -> tuple[Problem, Array]:
+    def posed(substeps: int, rows: Rows = pairs) -> tuple[Problem, Array]:
         part = {key: options[key] for key in ("degree", "order")} | {"law": {"terms": law, "axes": axes}}
         problem = _posed(settings, sample, Part(part, name="pde", substeps=substeps))
         dynamics = problem.model.dynamics
         dynamics.coefficients.copy_(torch.from_numpy(coefficients))  # type: ignore[operator]
-        return problem, np.nan_to_num(
-            states[pairs] - dynamics(torch.from_numpy(states[pairs - 1])).numpy(), nan=1e3
-        ).clip(-1e3, 1e3)
+        left = states[rows] - dynamics(torch.from_numpy(states[rows - 1])).numpy()
+        return problem, np.nan_to_num(left, nan=1e3).clip(-1e3, 1e3)
 
-    substeps = options.get("substeps", 1)
-    problem, left = posed(substeps)
+    few = evenly(pairs, max(len(pairs) // 8, 10))
+    left = posed(substeps := options.get("substeps", 1), few)[1]
     while "substeps" not in options and substeps < MAX_SUBSTEPS:
-        finer, finer_left = posed(2 * substeps)
-        if np.abs(left).max() < REACH and np.std(finer_left - left) < max(0.2 * np.std(finer_left), 1e-6):
+        finer = posed(2 * substeps, few)[1]
+        if np.abs(left).max() < REACH and np.std(finer - left) < max(0.2 * np.std(finer), 1e-6):
             break
-        problem, left, substeps = finer, finer_left, 2 * substeps
+        left, substeps = finer, 2 * substeps
+    if not insist and np.std(left) > np.std(states[few] - states[few - 1]):
+        return "its steps miss by more than the field changes"
+    problem, left = posed(substeps)
     pde, reach = problem.model.dynamics, REACH * np.nanmax(np.abs(sample.values))
     assert isinstance(pde, PDE)
     errors, _ = _calibrated(problem, sample, left, noisy=True)
@@ -251,7 +262,7 @@ def network_finalist(problem: Problem, sample: Sample, seconds: float) -> Finali
     if not (stable := _holds(model, sample)):
         bound = model.dynamics.bound = (1 + SLACK) * float(np.nanmax(np.abs(sample.values)))  # type: ignore[assignment]
         model.blueprint = replace(model.blueprint, dynamics=model.blueprint.dynamics | {"bound": bound})
-        stable, description = _holds(model, sample), f"{description}, held bounded"
+        stable, description = _holds(model, sample, BOUNDED_REACH), f"{description}, held bounded"
         notes.append(
             "The network's free run blew up, so its state is clipped to a little over the range of the data."
         )
@@ -291,9 +302,12 @@ def _spacings(sample: Sample) -> dict[str, float] | str:
 
 
 def _error_setter(
-    problem: Problem, error: Covariance, sample: Sample, residuals: Array, noisy: bool
+    problem: Problem, error: Covariance, sample: Sample, residuals: Array, noisy: bool, raw: bool
 ) -> Callable[[float, float], None]:
-    """A function that gives the model a share of the residuals' covariance as Q, and scales Q and R by a factor."""
+    """A function that gives the model a share of the residuals' covariance as Q, and scales Q and R by a factor.
+
+    ``raw`` residuals still hold the readings' noise.
+    """
     space, sites = problem.model.space, sample.grid.sites
     residuals = residuals if len(residuals) else np.zeros((1, residuals.shape[1]))
     level, counts = sample.by_field(residuals**2) + TINY, np.isfinite(residuals).sum(0)
@@ -305,6 +319,10 @@ def _error_setter(
     variances = on_sites(sample.waves.smoothed(sample.waves.smoothed(cells, 3), 3), sample.grid)
     spectrum = sample.spectrum_of(residuals / np.sqrt(variances))
     noise = (sample.noise if noisy else np.minimum(sample.noise, EXACT * level)).clip(1e-6 * level)
+    if raw:
+        floor = (noise / level).reshape(-1, *[1] * len(sample.grid.shape))
+        whole, spectrum = spectrum, np.maximum(spectrum - floor, POOLED * floor)
+        variances = variances * (spectrum.sum(sample.waves.axes) / whole.sum(sample.waves.axes)).repeat(sites)
 
     @torch.no_grad()
     def assign(share: float, factor: float) -> None:
@@ -316,11 +334,11 @@ def _error_setter(
 
 
 def _calibrated(
-    problem: Problem, sample: Sample, residuals: Array, noisy: bool
+    problem: Problem, sample: Sample, residuals: Array, noisy: bool, raw: bool = False
 ) -> tuple[Array, tuple[float, float]]:
     """Give the model the errors that forecast the last fold best. Returns their sums, the share and the factor."""
     model, best = problem.model, None
-    assign = _error_setter(problem, model.space.filtered_error, sample, residuals, noisy)
+    assign = _error_setter(problem, model.space.filtered_error, sample, residuals, noisy, raw)
     matters = noisy and (sample.noise > 0.1 * sample.by_field(residuals**2)).any()
     for share in SHARES[: None if matters else 1]:
         assign(share, 1.0)

@@ -24,6 +24,7 @@ SMALL = 20_000
 """The spectrum of fewer values gets the care that a movie does."""
 MIN_MOVIE_ROWS, MAX_MOVIES = 12, 8
 FILL_TOLERANCE, FILL_ROUNDS = 1e-3, 8
+FLAT = 1.5
 
 
 def centred(data: Data, by_site: bool) -> Data:
@@ -129,6 +130,12 @@ class Sample:
         if self.movies:
             return np.average([m.noise for m in self.movies], 0, [len(m.rows) for m in self.movies])
         return self.waves.floor(self.spectrum).ravel()
+
+    @property
+    def levels_off(self) -> Mask:
+        """(field,) whether the spectrum in space is flat among the short waves, as white noise leaves it."""
+        middle: Any = (..., *(slice(n // 2, max(2 * n // 3, n // 2 + 1)) for n in self.grid.shape))
+        return self.spectrum[middle].mean(self.waves.axes) < FLAT * self.waves.floor(self.spectrum).ravel()
 
     @cached_property
     def movies(self) -> list[Movie]:

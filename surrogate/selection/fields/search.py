@@ -24,6 +24,7 @@ from surrogate.selection.fields.finalists import (
     Finalist,
     amplitude_finalist,
     corrected_finalist,
+    has_evident_noise,
     linear_finalist,
     network_finalist,
     pde_finalist,
@@ -36,9 +37,9 @@ from surrogate.selection.outcome import Chosen
 from surrogate.statespace.model import StateSpaceModel
 
 NOISY = 0.04
-"""Noise with this share of the variance of the changes between rows is worth filtering."""
-PDE_BONUS = 2.0
-"""In ``skill``: a few terms are preferred to a linear law that is only so much better."""
+"""Laws are also fitted to denoised states if the noise has this share of the variance of the changes between rows."""
+PDE_BONUS, NOISY_BONUS = 2.0, 1.0
+"""In ``skill``: a few terms, and noisy readings, are preferred to a linear law that is only so much better."""
 SETTLED, GOOD, NOISE_MARGIN = 1e-5, 1e-2, 0.1
 """After a model that leaves these shares, linear laws get only a glance, and no network is tried."""
 SLIGHTLY_NONLINEAR = 0.03
@@ -206,11 +207,12 @@ class FieldSearch(Fitter):
         shared = ((self._shared.data.climate.scaling.offset - scaling.offset) / scaling.scale).numpy()
         fixed = {key: value for key, value in given.items() if key in ("modes", "radius")}
         changes = sample.by_field(np.diff(sample.values, axis=0)[sample.gaps[1:] > 0] ** 2)
+        rough = (sample.noise > NOISY * changes).any()
         settled = any(
             finalist.stable and self._leaves_little(finalist, SETTLED) for finalist in self._finalists
         )
         for noisy in (False, True):
-            if noisy and (settled or self.out_of_time or not (sample.noise > NOISY * changes).any()):
+            if noisy and (settled or self.out_of_time or not rough):
                 break
             states = sample.denoised(sample.noise) if noisy else sample.filled
             screen = Screen(sample, states, shared, fixed, lambda: settled or self.out_of_time)
@@ -224,6 +226,9 @@ class FieldSearch(Fitter):
                 trials["shared"] = screen.best_shared()
             self._finalists.append(finalist := linear_finalist(self._first.requested, screen, trials, noisy))
             self._linear[finalist] = screen, trials, noisy
+            if not noisy and not settled and has_evident_noise(sample, finalist):
+                self._finalists.append(twin := linear_finalist(self._first.requested, screen, trials, True))
+                self._linear[twin] = screen, trials, True
             best = trials.get("full", trials["plain"])
             choices = [trial.removed for name, trial in trials.items() if name != "shared"]
             self._others += [
@@ -235,7 +240,7 @@ class FieldSearch(Fitter):
 
     def _fit_nonlinear(self) -> None:
         """Bounded parts on top of the best linear law, where a regression shows cause."""
-        settings, linear = self._first.requested, max(self._linear, key=self._skill)
+        settings, linear = self._first.requested, max(self._linear, key=self._standing)
         screen, trials, noisy = self._linear[linear]
         best = self._best()
         if best.stable and self._leaves_little(best, GOOD if best.family == "pde" else SETTLED):
@@ -307,12 +312,13 @@ class FieldSearch(Fitter):
     def _skill(self, finalist: Finalist) -> float:
         return skill(self._errors(finalist), self._persistence)
 
-    def _best(self) -> Finalist:
-        def standing(finalist: Finalist) -> tuple[bool, float]:
-            bonus = PDE_BONUS * (finalist.family == "pde") - MARGIN * self._finalists.index(finalist)
-            return finalist.stable, self._skill(finalist) + bonus
+    def _standing(self, finalist: Finalist) -> tuple[bool, float]:
+        # Noise may hardly change a forecast, and should still be left out of the reconstruction.
+        bonus = PDE_BONUS if finalist.family == "pde" else NOISY_BONUS * finalist.noisy
+        return finalist.stable, self._skill(finalist) + bonus - MARGIN * self._finalists.index(finalist)
 
-        return max(self._finalists, key=standing)
+    def _best(self) -> Finalist:
+        return max(self._finalists, key=self._standing)
 
     def _table(self, best: Finalist) -> list[dict[str, Any]]:
         def outcome(finalist: Finalist) -> str:
@@ -320,6 +326,8 @@ class FieldSearch(Fitter):
                 return "chosen"
             if not finalist.stable:
                 return "its free run blew up"
+            if best.noisy and finalist.description in best.description:
+                return "keeps the noise"
             return (
                 "no better than a simpler one"
                 if self._skill(finalist) >= self._skill(best)
