@@ -11,10 +11,10 @@ import torch
 
 from surrogate.dynamics.fields.laws import LinearLaw
 from surrogate.dynamics.fields.pde import PDE
-from surrogate.errors import DivergenceError
 from surrogate.model.fitted import FittedModel
 from surrogate.model.problem import Problem, formulate
 from surrogate.model.settings import ErrorSettings, Part, Settings
+from surrogate.selection.fields.calibration import TINY, calibrated, error_setter, validated
 from surrogate.selection.fields.nonlinear import (
     SLACK,
     AmplitudeFit,
@@ -26,25 +26,11 @@ from surrogate.selection.fields.sample import Rows, Sample, as_vectors, evenly
 from surrogate.selection.fields.screening import Removed, Screen, Trial, Upgrade
 from surrogate.selection.fields.trajectory import fit_solutions
 from surrogate.selection.fields.validation import (
-    LEADS,
-    Validation,
-    error_persistence,
-    folds_of,
     survives,
-    through_filter,
 )
 from surrogate.selection.fields.weak_form import WeakForm, discover, library
-from surrogate.statespace.covariances.base import Covariance
-from surrogate.statespace.covariances.spectral import Spectral
-from surrogate.statespace.spectra import Array, on_sites
+from surrogate.statespace.spectra import Array
 
-EXACT = 1e-3
-"""R over Q, at most, where the observations are taken as exact."""
-SHARES = (1.0, 0.2, 0.04, 0.008)
-"""Residuals of noisy states overstate Q, so these shares of them are tried."""
-POOLED = 0.05
-"""The share of a site's variance in Q that is its field's."""
-TINY = 1e-20
 REACH, BOUNDED_REACH = 10.0, 3.0
 """A free run has blown up at so many times the data's largest anomaly; with a bounded part, it has drifted off."""
 MIN_EXPLAINED, MAX_TERMS, MAX_SUBSTEPS = 0.6, 12, 32
@@ -112,7 +98,7 @@ def linear_finalist(
 
     raw = noisy and screen.states is sample.filled
     early, residuals = posed(screen.folds[-1].stop, [leading])
-    errors, levels = _calibrated(early, sample, residuals[leading], noisy, raw)
+    errors, levels = calibrated(early, sample, residuals[leading], noisy, raw)
     description = str(best) + ", noisy readings" * noisy
     if not contends(errors):
         return Finalist(description, "modes", early, errors, sample.units, time.process_time() - began)
@@ -120,7 +106,7 @@ def linear_finalist(
     model, space, notes = problem.model, problem.model.space, []
     model.blueprint = replace(model.blueprint, error_persistence=early.model.blueprint.error_persistence)
     for name, error in {"plain": space.variable_error, leading: space.filtered_error}.items():
-        _error_setter(problem, error, sample, residuals[name], noisy, raw)(*levels)
+        error_setter(problem, error, sample, residuals[name], noisy, raw)(*levels)
     if "shared" in trials:
         shared, plain = (sample.by_field(residuals[name] ** 2) + TINY for name in ("shared", "plain"))
         problem.model.dynamics.get_buffer("shared_errors").copy_(torch.from_numpy(shared / plain))
@@ -132,12 +118,6 @@ def linear_finalist(
     results = {"removed": str(best.removed), "kept_linear": upgrade is None}
     finalist = Finalist(description, "modes", problem, errors, sample.units, time.process_time() - began)
     return replace(finalist, results=results, notes=notes, noisy=noisy, nonlinearity=left)
-
-
-def has_evident_noise(sample: Sample, finalist: Finalist) -> bool:
-    """Whether the readings show more white noise than that finalist, which takes them as exact, allows for."""
-    squares, counts = finalist.errors[..., 0].T
-    return bool((sample.levels_off & (sample.noise * counts > 2 * EXACT * squares)).any())
 
 
 def corrected_finalist(
@@ -242,13 +222,13 @@ def pde_finalist(
     problem, left = posed(substeps)
     pde, reach = problem.model.dynamics, REACH * np.nanmax(np.abs(sample.values))
     assert isinstance(pde, PDE)
-    errors, _ = _calibrated(problem, sample, left, noisy=True)
+    errors, _ = calibrated(problem, sample, left, noisy=True)
     stable = survives(problem.model, states[pairs[-1]], reach, sample.seed)
     imprecise = (covariance.diagonal() > (PRECISE * coefficients) ** 2).any()
     if imprecise and (stable or insist) and not hurry() and fit_solutions(pde, sample):
         coefficients = pde.coefficients.numpy()
         problem, left = posed(substeps)
-        errors, _ = _calibrated(problem, sample, left, noisy=True)
+        errors, _ = calibrated(problem, sample, left, noisy=True)
         stable = survives(problem.model, states[pairs[-1]], reach, sample.seed)
     description, seconds = f"a PDE of {len(law)} term{'s' * (len(law) > 1)}", time.process_time() - began
     return Finalist(
@@ -266,7 +246,7 @@ def network_finalist(problem: Problem, sample: Sample, seconds: float) -> Finali
         notes.append(
             "The network's free run blew up, so its state is clipped to a little over the range of the data."
         )
-    errors = _validated(problem, sample).errors
+    errors = validated(problem, sample).errors
     results = {"removed": "one mean for all sites"}
     return Finalist(
         description, "conv", problem, errors, sample.units, seconds, stable, results=results, notes=notes
@@ -299,63 +279,3 @@ def _spacings(sample: Sample) -> dict[str, float] | str:
             return f"the cells are not evenly spaced along {name}"
         found[name] = float(steps.mean())
     return found
-
-
-def _error_setter(
-    problem: Problem, error: Covariance, sample: Sample, residuals: Array, noisy: bool, raw: bool
-) -> Callable[[float, float], None]:
-    """A function that gives the model a share of the residuals' covariance as Q, and scales Q and R by a factor.
-
-    ``raw`` residuals still hold the readings' noise.
-    """
-    space, sites = problem.model.space, sample.grid.sites
-    residuals = residuals if len(residuals) else np.zeros((1, residuals.shape[1]))
-    level, counts = sample.by_field(residuals**2) + TINY, np.isfinite(residuals).sum(0)
-    # A site's own variance counts as far as it has values. Beside noise, the gain assumes one for all.
-    trust = (1 - POOLED) * counts / (counts + 3) * (not noisy)
-    variances = trust * np.nansum(residuals**2, 0) / counts.clip(1) + (1 - trust) * level.repeat(sites)
-    # Scatter between neighbours' variances would roughen a smooth field.
-    cells = variances.reshape(sample.fields, -1)[:, sample.grid.nearest_sites]
-    variances = on_sites(sample.waves.smoothed(sample.waves.smoothed(cells, 3), 3), sample.grid)
-    spectrum = sample.spectrum_of(residuals / np.sqrt(variances))
-    noise = (sample.noise if noisy else np.minimum(sample.noise, EXACT * level)).clip(1e-6 * level)
-    if raw:
-        floor = (noise / level).reshape(-1, *[1] * len(sample.grid.shape))
-        whole, spectrum = spectrum, np.maximum(spectrum - floor, POOLED * floor)
-        variances = variances * (spectrum.sum(sample.waves.axes) / whole.sum(sample.waves.axes)).repeat(sites)
-
-    @torch.no_grad()
-    def assign(share: float, factor: float) -> None:
-        assert isinstance(error, Spectral)
-        error.assign(spectrum, share * factor * variances)
-        space.obs_error.log_variance.copy_(torch.from_numpy(np.log(factor * noise)))
-
-    return assign
-
-
-def _calibrated(
-    problem: Problem, sample: Sample, residuals: Array, noisy: bool, raw: bool = False
-) -> tuple[Array, tuple[float, float]]:
-    """Give the model the errors that forecast the last fold best. Returns their sums, the share and the factor."""
-    model, best = problem.model, None
-    assign = _error_setter(problem, model.space.filtered_error, sample, residuals, noisy, raw)
-    matters = noisy and (sample.noise > 0.1 * sample.by_field(residuals**2)).any()
-    for share in SHARES[: None if matters else 1]:
-        assign(share, 1.0)
-        found = _validated(problem, sample)
-        if best is not None and not found.errors[:, 0].sum() < 0.998 * best[0].errors[:, 0].sum():
-            break
-        best = found, share
-    assert best is not None
-    found, share = best
-    assign(share, found.factor)
-    persistence = error_persistence(model, problem.training, found, sample.seed)
-    model.blueprint = replace(model.blueprint, error_persistence=persistence)
-    return found.errors, (share, found.factor)
-
-
-def _validated(problem: Problem, sample: Sample) -> Validation:
-    try:
-        return through_filter(problem.model, problem.training, sample, folds_of(sample)[-1])
-    except DivergenceError:
-        return Validation(np.full((sample.fields, 2, LEADS), 1e30))

@@ -25,6 +25,8 @@ SMALL = 20_000
 MIN_MOVIE_ROWS, MAX_MOVIES = 12, 8
 FILL_TOLERANCE, FILL_ROUNDS = 1e-3, 8
 FLAT = 1.5
+FOURTH_DIFFERENCE = 70 * 0.455
+"""Its median square in white noise of unit variance."""
 
 
 def centred(data: Data, by_site: bool) -> Data:
@@ -133,9 +135,16 @@ class Sample:
 
     @property
     def levels_off(self) -> Mask:
-        """(field,) whether the spectrum in space is flat among the short waves, as white noise leaves it."""
+        """(field,) whether the spectrum in space is flat among the short waves, as white noise leaves it.
+
+        Gaps and coasts flatten it too, so the typical fourth difference of the readings has to bear the level out.
+        """
         middle: Any = (..., *(slice(n // 2, max(2 * n // 3, n // 2 + 1)) for n in self.grid.shape))
-        return self.spectrum[middle].mean(self.waves.axes) < FLAT * self.waves.floor(self.spectrum).ravel()
+        flat = self.spectrum[middle].mean(self.waves.axes) < FLAT * self.waves.floor(self.spectrum).ravel()
+        cells = on_cells(self.values[evenly(np.flatnonzero(self.usable), ENOUGH_ROWS)], self.grid, np.nan)
+        squares = (np.diff(cells, 4) ** 2 / FOURTH_DIFFERENCE).swapaxes(0, 1)
+        typical = [np.median(own[np.isfinite(own)]) if np.isfinite(own).any() else 0 for own in squares]
+        return flat & (FLAT * np.array(typical) > self.noise)
 
     @cached_property
     def movies(self) -> list[Movie]:

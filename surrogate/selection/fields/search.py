@@ -12,6 +12,7 @@ import numpy as np
 from torch import nn
 
 from surrogate.errors import DivergenceError, InputError
+from surrogate.learning.em.ascent import Ascent
 from surrogate.learning.fitting import Fitter
 from surrogate.learning.learner import Progress
 from surrogate.learning.verification import lost_state
@@ -20,11 +21,11 @@ from surrogate.model.problem import Problem, formulate
 from surrogate.model.settings import Part, Settings
 from surrogate.runs.config import config_to_store
 from surrogate.runs.run import Fit
+from surrogate.selection.fields.calibration import has_evident_noise
 from surrogate.selection.fields.finalists import (
     Finalist,
     amplitude_finalist,
     corrected_finalist,
-    has_evident_noise,
     linear_finalist,
     network_finalist,
     pde_finalist,
@@ -148,6 +149,9 @@ class FieldSearch(Fitter):
         best, state = self._best(), self.checkpoint()
         results = best.results | {"candidates": self._table(best), "score_meaning": MEANING}
         if self._network is not None and best.family == "conv":
+            if isinstance(learner := self._network.learner, Ascent):
+                # Pruning moves redundant weights far, so their information has to be measured anew.
+                learner.progress.newton.restart()
             fit = self._network.conclude()
             fit.results["notes"] += best.notes
             fit.results.update(results, iterations=self._progress.iteration)
@@ -226,7 +230,7 @@ class FieldSearch(Fitter):
                 trials["shared"] = screen.best_shared()
             self._finalists.append(finalist := linear_finalist(self._first.requested, screen, trials, noisy))
             self._linear[finalist] = screen, trials, noisy
-            if not noisy and not settled and has_evident_noise(sample, finalist):
+            if not noisy and not settled and has_evident_noise(sample, finalist.errors):
                 self._finalists.append(twin := linear_finalist(self._first.requested, screen, trials, True))
                 self._linear[twin] = screen, trials, True
             best = trials.get("full", trials["plain"])
