@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,8 @@ from surrogate.data.lazy import blocks, masked
 from surrogate.dynamics.grid import Grid, Sphere
 from surrogate.errors import InputError
 
-SEAM_VALUES = 40_000
-"""The most values on which a rough field's periodicity is judged."""
+SEAM_VALUES, SEAM_BLOCK = 20_000, 1500
+"""The most values on which a rough field's periodicity is judged: in all, and at a time."""
 SPATIAL = re.compile(
     r"n?[xyz][ctuh]?|[ij]|[rn]?(lon|lat)s?|(grid)?(longitude|latitude)|sites?|space|rows?|col(umn)?s?|depth"
     r"|p?lev(el)?|height|easting|northing|southnorth|westeast|(xi|eta)rho"
@@ -182,14 +182,17 @@ def _acts_across(values: NDArray[np.float64]) -> bool:
     # Means of several rows lift a slow law out of the noise.
     for width in (1, 3):
         means = sliding_window_view(lines, width, 0).mean(-1)
-        before, after = means[:-width], means[width:]
-        inner = design(before, offsets)[..., 2:-2, :]
-        weights = np.linalg.lstsq(inner.reshape(-1, inner.shape[-1]), after[..., 2:-2].ravel())[0]
-        squares = np.zeros((2, count))
-        for place in range(-2, 2):  # Of a cell, counted from the cut.
+        parts = 1 + means.size // SEAM_BLOCK
+        pairs = list(
+            zip(*(np.array_split(rows, parts) for rows in (means[:-width], means[width:])), strict=True)
+        )
+        inner = (np.concatenate([design(a, offsets), b[..., None]], -1)[..., 2:-2, :] for a, b in pairs)
+        sums: Any = sum(np.tensordot(table, table, ((0, 1, 2),) * 2) for table in inner)
+        weights, squares = np.linalg.lstsq(sums[:-1, :-1], sums[:-1, -1])[0], np.zeros((2, count))
+        for (before, after), place in product(pairs, range(-2, 2)):  # A cell's place counts from the cut.
             beyond = (place + offsets < 0) != (place < 0)
             for own, apart in zip(squares, (offsets, offsets + beyond * (count // 2)), strict=True):
-                own += np.roll(np.square(after - design(before, apart) @ weights).mean((0, 1)), -place)
+                own += np.roll(np.square(after - design(before, apart) @ weights).sum((0, 1)), -place)
         costs = np.log((squares[1] + 1e-30) / (squares[0] + 1e-30))
         usual, scatter = costs[4:-3].mean(), costs[4:-3].std()
         matters = usual > 2.5 * scatter and costs[0] > max(usual / 2, min(3 * scatter, usual), 0.05)

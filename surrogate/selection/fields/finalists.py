@@ -109,6 +109,9 @@ def linear_finalist(
         error_setter(problem, error, sample, residuals[name], noisy, raw)(*levels)
     if "shared" in trials:
         shared, plain = (sample.by_field(residuals[name] ** 2) + TINY for name in ("shared", "plain"))
+        if noisy:  # Residuals then overstate Q, but all that the shared law misses besides is model error.
+            own = sample.by_field(space.variable_error.variances().numpy())
+            shared, plain = own + (shared - plain).clip(0), own
         problem.model.dynamics.get_buffer("shared_errors").copy_(torch.from_numpy(shared / plain))
         notes.append(f"model.on_grid takes the best law that all sites share: {trials['shared'].shape}.")
     law = model.dynamics.get_submodule(leading)
