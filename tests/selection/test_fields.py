@@ -96,14 +96,17 @@ def test_gaps_are_filled_with_an_honest_spread_and_land_stays_empty(seasonal):
     assert 0.8 < np.mean(np.abs(errors) < 1.645 * found["spread"].values[hidden]) < 0.98
 
 
-def test_slight_noise_is_left_out_of_the_reconstruction():
+def test_slight_noise_is_left_out_of_the_reconstruction_or_named_in_a_note(monkeypatch):
     random = np.random.default_rng(0)
     kicks = scipy.ndimage.gaussian_filter1d(random.normal(size=(60, 32)), 2, mode="wrap")
     truth = scipy.signal.lfilter([1], [1, -0.8], kicks, axis=0)
     data = xr.DataArray(truth + 0.05 * random.normal(size=truth.shape), dims=["time", "x"], name="u")
-    found = fit(data, dynamics={"modes": 0, "radius": 0}).analysis
+    found = (model := fit(data, dynamics={"modes": 0, "radius": 0})).analysis
     errors = found["mean"].values - truth
     assert errors.std() < 0.04 and 0.8 < np.mean(np.abs(errors) < 1.645 * found["spread"].values) < 0.97
+    monkeypatch.setattr("surrogate.selection.fields.search.NOISY_BONUS", -100)
+    exact = fit(data, dynamics={"modes": 0, "radius": 0})
+    assert ["seem noisy" in str(one.metrics["notes"]) for one in (model, exact)] == [False, True]
 
 
 def test_the_report_has_an_animation_and_scores_by_area(seasonal):

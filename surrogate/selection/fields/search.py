@@ -362,6 +362,11 @@ class FieldSearch(Fitter):
             )
         if best.family == "pde" and not all(self._own.grid.periodic):
             notes.append("Beyond a bounded edge, the PDE takes the field for its own mirror image.")
+        if best in self._linear and not best.noisy and has_evident_noise(self._own, best.errors):
+            notes.append(
+                "The readings seem noisy, but taking them as exact forecasts better. So the observation error, and "
+                "the spread where there is a reading, are too small."
+            )
         if best.problem.model.dynamics.extension():
             notes.append(
                 "Reconstructions, forecasts and scores use the chosen model. model.step, Q and exports get neither the "
