@@ -45,6 +45,9 @@ model = surrogate.fit(images, out=False, quiet=True)
 print(model)
 
 # %% [markdown]
+# The images' true error is 0.1. As the note warns, the model takes them as nearly exact, so it fills the clouds but
+# does not clean the clear cells.
+#
 # ## Fill the gaps
 #
 # The reconstruction of a hidden cell draws on the clear cells around it, and on the days before and after, when

@@ -26,7 +26,7 @@ model = surrogate.fit(monthly, out=False, quiet=True)
 print(model)
 
 # %% [markdown]
-# The waves of a year and of half a year are the breathing of the northern forests. The other terms make the
+# The sines and cosines are the yearly breathing of the northern forests. The other three terms make the
 # steady rise. The model error stands for all that this one series cannot tell, such as the weather. Unlike the
 # observation error, it adds up from month to month, so the bands of a forecast keep widening.
 #
@@ -57,6 +57,7 @@ print(rmse.assign(coverage=coverage).loc[[1, 6, 12, 24]].round(2))
 
 _, axes = plt.subplots(figsize=(8, 2.8), layout="constrained")
 rmse.plot(ax=axes, xlabel="lead (months)", ylabel="RMSE (parts per million)", ylim=(0, None), marker=".")
+axes.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
 plt.show()
 
 # %% [markdown]
