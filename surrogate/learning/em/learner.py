@@ -164,6 +164,7 @@ def prune(em: Ascent) -> None:
     floor = fit.log_likelihood - em.negligible_gain()
     if pruned := try_pruning(em.model, em.estep, covariance, mode, floor, em.draws()):
         em.posterior, fit.log_likelihood = pruned, pruned.log_likelihood
+        em.progress.newton.restart()  # Redundant weights have moved far, so their information is measured anew.
 
 
 def _at_optimum(em: Ascent) -> bool:

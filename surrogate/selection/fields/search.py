@@ -12,7 +12,6 @@ import numpy as np
 from torch import nn
 
 from surrogate.errors import DivergenceError, InputError
-from surrogate.learning.em.ascent import Ascent
 from surrogate.learning.fitting import Fitter
 from surrogate.learning.learner import Progress
 from surrogate.learning.verification import lost_state
@@ -149,9 +148,6 @@ class FieldSearch(Fitter):
         best, state = self._best(), self.checkpoint()
         results = best.results | {"candidates": self._table(best), "score_meaning": MEANING}
         if self._network is not None and best.family == "conv":
-            if isinstance(learner := self._network.learner, Ascent):
-                # Pruning moves redundant weights far, so their information has to be measured anew.
-                learner.progress.newton.restart()
             fit = self._network.conclude()
             fit.results["notes"] += best.notes
             fit.results.update(results, iterations=self._progress.iteration)
