@@ -17,7 +17,10 @@ from tests.test_configs import hurry
 
 STORED = Path(__file__).parent / "stored"
 RUNS = sorted(path.parent.relative_to(STORED).as_posix() for path in STORED.glob("v*/*/expected.json"))
-EVALUATED = ("twin_conv", "table_dense", "physics", "delay", "inputs", "random_walk")
+EVALUATED = [
+    *(f"v1/{name}" for name in ("twin_conv", "table_dense", "physics", "delay", "inputs", "random_walk")),
+    *(f"v2/{name}" for name in ("physics", "search_memory", "search_stencil")),
+]
 
 
 def read(path):
@@ -76,7 +79,7 @@ def test_it_forecasts_as_it_did_but_for_sampling_error(folder):
     np.testing.assert_allclose(forecast["spread"], expected["forecast_spread"], rtol=0.35)
 
 
-@for_each([run for run in RUNS if Path(run).name in EVALUATED])
+@for_each(EVALUATED)
 def test_it_is_evaluated(folder, monkeypatch):
     hurry(monkeypatch)
     succeed(f"run={folder}", "steps=2", command="evaluate")

@@ -26,7 +26,7 @@ import surrogate
 from surrogate.runs.storage import FORMAT_VERSION
 
 HERE = Path(__file__).resolve().parent
-LAST_RELEASED_FORMAT = 1
+LAST_RELEASED_FORMAT = 2
 KEPT = ("config.yaml", "model.pt", "last.ckpt", "observations.nc", "analysis.nc", "metrics.json")
 """TensorBoard's file is left out: its name holds the machine's."""
 

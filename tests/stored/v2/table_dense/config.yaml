@@ -17,9 +17,12 @@ data:
   decimal: null
   encoding: null
   sheet: null
+  timezone: null
   holdout: 0.2
   log: false
+  angles: null
   outliers: null
+  remove: null
   steps: null
   noise: null
   density: null
@@ -43,12 +46,17 @@ obs_error:
   structure: diagonal
   std: null
   learn: true
+  columns: null
+  adjust: null
+  spikes: null
 trainer:
   accelerator: cpu
   devices: 1
   num_nodes: 1
   precision: null
   threads: null
+  compiled: null
+model: null
 dynamics:
   name: dense
   filters: null
@@ -68,10 +76,10 @@ method:
   warm_up: 2
   prune: true
   parameter_members: null
+  budget: null
 filter:
   name: symmetric
   members: null
   inflation: 1.0
 smoother:
   name: enrts
-model: null

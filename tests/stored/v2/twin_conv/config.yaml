@@ -17,9 +17,12 @@ data:
   decimal: null
   encoding: null
   sheet: null
+  timezone: null
   holdout: 0.2
   log: false
+  angles: null
   outliers: null
+  remove: null
   steps: 40
   noise: 1.0
   density: null
@@ -43,12 +46,16 @@ obs_error:
   structure: field
   std: 1.0
   learn: false
+  columns: null
+  adjust: null
+  spikes: null
 trainer:
   accelerator: cpu
   devices: 1
   num_nodes: 1
   precision: null
   threads: null
+  compiled: null
 model:
   name: l96
   size: 6
@@ -64,6 +71,7 @@ dynamics:
   integrator: rk4
   site_forcing: false
   cascade: false
+  bound: null
 method:
   name: em
   iterations: 3
@@ -77,6 +85,7 @@ method:
   warm_up: 2
   prune: true
   parameter_members: null
+  budget: null
 filter:
   name: symmetric
   members: null
