@@ -24,6 +24,7 @@ from surrogate.selection.simulation.subspace import observability, realization
 from tests.selection.test_search import fit
 
 DENOMINATOR = [1, -1.4, 0.65]
+PERFECT = {"data.inputs": "u", "model_error.std": 0, "dynamics.learn": True}
 QUICK = {"data.inputs": "u", "dynamics": {"name": "library", "degree": 1, "functions": [], "memory": True}}
 
 
@@ -150,8 +151,7 @@ class Cascade(torch.nn.Module):
         return torch.cat([inputs - self.leak * upper, 0.1 * upper.clamp(max=12) - self.drain * lower], -1)
 
 
-@pytest.mark.parametrize("compiled", [True, False])
-def test_perfect_equations_that_forget_their_first_state_are_calibrated(compiled):
+def test_perfect_equations_are_calibrated_from_a_hidden_first_state_far_out():
     random, times = np.random.default_rng(0), np.arange(120.0)
     u = 3 + lfilter([0.5], [1, -0.8], random.normal(size=120))
 
@@ -159,8 +159,17 @@ def test_perfect_equations_that_forget_their_first_state_are_calibrated(compiled
         return np.interp(t, times, u) - 0.3 * s[0], 0.1 * min(s[0], 12) - 0.6 * s[1]
 
     y = solve_ivp(rate, (0, 119), [14, 1], t_eval=times, max_step=0.25).y[1] + random.normal(0, 0.005, 120)
-    keys = {"data.inputs": "u", "model_error.std": 0, "dynamics.learn": True, "trainer.compiled": compiled}
-    if not compiled:
-        keys |= {"dynamics.guess": {"leak": 0.3, "drain": 0.6}, "method.iterations": 1}
-    model = fit(pd.DataFrame({"u": u, "y": y}), model=Cascade, **keys)
+    model = fit(pd.DataFrame({"u": u, "y": y}), model=Cascade, **PERFECT)
     assert model.metrics["parameters"] == pytest.approx({"leak": 0.3, "drain": 0.6}, rel=0.03)
+
+
+def test_a_perfect_model_may_rest_against_a_limit():
+    def step(x, inputs, decay=0.4):
+        return np.minimum(decay * x + inputs, 1)
+
+    random, y = np.random.default_rng(0), np.zeros(40)
+    u = random.normal(0.4, 0.5, 40)
+    for k in range(39):
+        y[k + 1] = step(y[k], u[k], 0.5)
+    model = fit(pd.DataFrame({"u": u, "y": y + random.normal(0, 0.01, 40)}), model=step, **PERFECT)
+    assert model.metrics["parameters"]["decay"] == pytest.approx(0.5, abs=0.01)
