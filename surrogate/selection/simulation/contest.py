@@ -36,6 +36,8 @@ CHEAP = 1e6
 MARGIN, CLEARLY = 10.0, 0.9
 """To displace the likelihood's choice takes so much more log-evidence, and at most this share of its error. Where
 the state is itself noisy, a fit for simulation follows that noise a little better, with worse weights."""
+PLAINLY = 0.25
+"""That share for a network whose errors are no easier to forecast."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ class Entrant:
     def is_clear_of(self, rival: Estimate) -> bool:
         """Whether it has done more than follow the noise of the state, which free states can do on slow errors."""
         sharper = self.refit is not None or self.estimate.one_step_score > rival.one_step_score + MARGIN
-        return sharper and self.estimate.error < CLEARLY * rival.error
+        return self.estimate.error < (CLEARLY if sharper else PLAINLY) * rival.error
 
     @property
     def description(self) -> str:
@@ -121,22 +123,13 @@ class Contest:
     ) -> list[tuple[float, Entrant]]:
         """The incumbent, as it is ``held``, pays for its weights what it would if it were fitted again.
 
-        Where the closest fit leaves white errors, the readings count for more than the linear models suggested. Since
-        it may have fitted the noise, they count for the geometric mean of the two.
+        Only entrants that are clear of it can displace it. Once one has, all compete.
         """
         charged = held and self._refitter(self.incumbent, worth).charged(held)
         clear = [not charged or self.incumbent.perfect or one.is_clear_of(charged) for one in entrants]
-        eligible = [one.estimate for one in compress(entrants, clear)]
-        shares = min(eligible, key=lambda estimate: estimate.error).shares if eligible else worth
-        weight = max(float(np.sqrt(shares / worth).mean()), 1)
-        levels = np.array([one.estimate.evidence_at(weight) for one in entrants])
-        if charged:
-            # If the incumbent is right, its errors are the noise, and any worth beyond theirs inflates chance gains.
-            inflation = max(float((worth / charged.shares).mean()) / BANDWIDTH, 1)
-            gains = levels - charged.evidence_at(weight) - MARGIN * inflation
-        else:
-            gains = levels - levels.min() + MARGIN
-        gains = np.where(clear, gains, gains.clip(max=0))
+        gains = _gains(entrants, clear, charged, worth)
+        if gains.max() > 0:
+            gains = _gains(entrants, [True] * len(entrants), charged, worth)
         return sorted(zip(gains.tolist(), entrants, strict=True), key=lambda pair: -pair[0])
 
     def _networks(
@@ -169,3 +162,21 @@ class Contest:
 
     def _refitter(self, candidate: Candidate, worth: Array) -> Refitter:
         return Refitter(self.additions.estimator(candidate.form), self.rows(candidate.form), worth)
+
+
+def _gains(entrants: list[Entrant], eligible: list[bool], rival: Estimate | None, worth: Array) -> Array:
+    """In log-evidence, beyond the margin. Only the ``eligible`` can have any.
+
+    Where the closest fit leaves white errors, the readings count for more than the linear models suggested. Since it
+    may have fitted the noise, they count for the geometric mean of the two.
+    """
+    fits = [one.estimate for one in compress(entrants, eligible)]
+    shares = min(fits, key=lambda estimate: estimate.error).shares if fits else worth
+    weight = max(float(np.sqrt(shares / worth).mean()), 1)
+    levels = np.array([one.estimate.evidence_at(weight) for one in entrants])
+    if rival is None:
+        return levels - levels.min() + MARGIN
+    # If the rival is right, its errors are the noise, and any worth beyond theirs inflates chance gains.
+    inflation = max(float((worth / rival.shares).mean()) / BANDWIDTH, 1)
+    gains = levels - rival.evidence_at(weight) - MARGIN * inflation
+    return np.where(eligible, gains, gains.clip(max=0))
