@@ -32,7 +32,7 @@ from surrogate.selection.dictionary import Dictionary
 from surrogate.selection.estimator import Estimator
 from surrogate.selection.forms import PLAIN
 from surrogate.selection.outcome import Chosen, adopt, candidate_table
-from surrogate.selection.simulation.contest import Contest
+from surrogate.selection.simulation.contest import Contest, Entrant
 from surrogate.selection.simulation.outcome import adopt_simulator, with_entrants
 from surrogate.selection.strategy import FEW_VARIABLES, MAX_SUBSTEPS, Round, Scope, Stage, Strategy
 from surrogate.statespace.covariances.base import Diagonal, Full
@@ -150,6 +150,7 @@ class Search(Fitter):
         fit, best = super().conclude(), choose(self.candidates)
         fit.results["notes"] += self._additions.unused_terms(self.candidates)
         table, full, notes = candidate_table(self.candidates, best), None, fit.results["notes"]
+        entrants: list[tuple[float, Entrant]] = []
         if contest := self._contest():
             error, entrants = contest.run()
             if entrants and entrants[0][0] > 0:
@@ -163,7 +164,8 @@ class Search(Fitter):
                 problem, Chosen(problem, self._progress, np.zeros(0), None, results), notes
             )
 
-        if self._may_go_on and full is None:
+        # Where simulation is the test, networks of delays are no match: they are fitted for one step.
+        if self._may_go_on and full is None and not entrants:
             full, table = challenge(self._additions, best, table, conclude)
         if full is None and best.form != PLAIN:
             extension = self._additions.extension(best.form)

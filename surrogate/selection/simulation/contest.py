@@ -36,8 +36,10 @@ CHEAP = 1e6
 MARGIN, CLEARLY = 10.0, 0.9
 """To displace the likelihood's choice takes so much more log-evidence, and at most this share of its error. Where
 the state is itself noisy, a fit for simulation follows that noise a little better, with worse weights."""
+MAX_INFLATION = 5.0
+"""Of the margin. Near an integrator any error is slow, and so tells little of the noise."""
 PLAINLY = 0.25
-"""That share for a network whose errors are no easier to forecast."""
+"""The share of its error for a network whose errors are no easier to forecast."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,6 +179,6 @@ def _gains(entrants: list[Entrant], eligible: list[bool], rival: Estimate | None
     if rival is None:
         return levels - levels.min() + MARGIN
     # If the rival is right, its errors are the noise, and any worth beyond theirs inflates chance gains.
-    inflation = max(float((worth / rival.shares).mean()) / BANDWIDTH, 1)
+    inflation = np.clip((worth / rival.shares).mean() / BANDWIDTH, 1, MAX_INFLATION)
     gains = levels - rival.evidence_at(weight) - MARGIN * inflation
     return np.where(eligible, gains, gains.clip(max=0))
