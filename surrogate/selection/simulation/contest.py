@@ -127,7 +127,7 @@ class Contest:
 
         Only entrants that are clear of it can displace it. Once one has, all compete.
         """
-        charged = held and self._refitter(self.incumbent, worth).charged(held)
+        charged = self._refitter(self.incumbent, worth).charged(held) if held else None
         clear = [not charged or self.incumbent.perfect or one.is_clear_of(charged) for one in entrants]
         gains = _gains(entrants, clear, charged, worth)
         if gains.max() > 0:
