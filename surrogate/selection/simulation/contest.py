@@ -132,7 +132,8 @@ class Contest:
         gains = _gains(entrants, clear, charged, worth)
         if gains.max() > 0:
             gains = _gains(entrants, [True] * len(entrants), charged, worth)
-        return sorted(zip(gains.tolist(), entrants, strict=True), key=lambda pair: -pair[0])
+        ranked = sorted(zip(gains.tolist(), entrants, strict=True), key=lambda pair: -pair[0])
+        return _simplest_first(ranked, worth)
 
     def _networks(
         self, part: Identifier, rows: Rows, linear: dict[int, Network], form: Form, began: float
@@ -178,7 +179,20 @@ def _gains(entrants: list[Entrant], eligible: list[bool], rival: Estimate | None
     levels = np.array([one.estimate.evidence_at(weight) for one in entrants])
     if rival is None:
         return levels - levels.min() + MARGIN
-    # If the rival is right, its errors are the noise, and any worth beyond theirs inflates chance gains.
-    inflation = np.clip((worth / rival.shares).mean() / BANDWIDTH, 1, MAX_INFLATION)
-    gains = levels - rival.evidence_at(weight) - MARGIN * inflation
+    gains = levels - rival.evidence_at(weight) - MARGIN * min(_inflation(rival, worth), MAX_INFLATION)
     return np.where(eligible, gains, gains.clip(max=0))
+
+
+def _simplest_first(ranked: list[tuple[float, Entrant]], worth: Array) -> list[tuple[float, Entrant]]:
+    """Of the winning laws that the data cannot tell apart, the one with the fewest hidden variables takes the lead."""
+    top, best = ranked[0]
+    if top <= 0 or best.refit is None:
+        return ranked
+    floor = max(top - MARGIN * _inflation(best.estimate, worth), 0)
+    first = min((pair for pair in ranked if pair[0] > floor and pair[1].refit), key=lambda p: p[1].form.order)
+    return [first, *((min(gain, first[0]), one) for gain, one in ranked if one is not first[1])]
+
+
+def _inflation(estimate: Estimate, worth: Array) -> float:
+    """If its errors are the noise, any ``worth`` beyond theirs makes chance gains so many times larger."""
+    return max(float((worth / estimate.shares).mean()) / BANDWIDTH, 1)
