@@ -3,14 +3,23 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --disable-pip-version-check --quiet
 RUN := runs/l96-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: train test lint docs install
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+.PHONY: train test test-quick test-slow lint docs install
 
 train: install
 	$(BIN)/python train.py model=l96 out="$(RUN)"
 	$(BIN)/python evaluate.py run="$(RUN)"
 
-test: lint docs
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+# Side by side, since the checks use one core each.
+test: install
+	@$(MAKE) --no-print-directory -j 3 lint docs test-quick
+
+test-quick: install
+	$(PYTEST) -m 'not slow'
+
+test-slow: install
+	$(PYTEST) -m slow
 
 lint: install
 	$(BIN)/ruff check .

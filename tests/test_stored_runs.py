@@ -12,7 +12,7 @@ import xarray as xr
 import surrogate
 from surrogate.runs.storage import FORMAT_VERSION
 from tests.jobs.commands import succeed
-from tests.stored.make import LAST_RELEASED_FORMAT, answers, cases_of
+from tests.stored.make import CASES, LAST_RELEASED_FORMAT, answers, cases_of
 from tests.test_configs import hurry
 
 STORED = Path(__file__).parent / "stored"
@@ -31,8 +31,11 @@ def runs_that(expect):
     return [run for run in RUNS if expect in read(STORED / run / "expected.json")]
 
 
-def for_each(runs):
-    return pytest.mark.parametrize("folder", runs, indirect=True)
+def for_each(runs, quick=False):
+    """If ``quick``, a case that the first format has too is marked as slow in the later ones."""
+    repeats = [run for run in runs if not run.startswith("v1/") and Path(run).name in list(CASES)[3:]]
+    cases = [pytest.param(run, marks=[pytest.mark.slow] * (quick and run in repeats)) for run in runs]
+    return pytest.mark.parametrize("folder", cases, indirect=True)
 
 
 @pytest.fixture
@@ -71,7 +74,7 @@ def test_its_full_model_steps_as_it_did(folder):
     assert_answers(full, expected, rtol=1e-9, atol=1e-12)
 
 
-@for_each(runs_that("forecast_mean"))
+@for_each(runs_that("forecast_mean"), quick=True)
 def test_it_forecasts_as_it_did_but_for_sampling_error(folder):
     succeed(f"run={folder}", "steps=2", "members=200", "seed=1", command="forecast")
     forecast, expected = xr.load_dataset(folder / "forecast.nc"), read(folder / "expected.json")

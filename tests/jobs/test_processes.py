@@ -35,6 +35,7 @@ def segmented(tmp_path_factory):
     return keys, folder
 
 
+@pytest.mark.slow
 def test_when_one_of_two_processes_is_killed_the_job_ends_and_goes_on_to_the_result_of_one(segmented):
     keys, alone = segmented
 

@@ -37,6 +37,7 @@ JOBS = {
 
 
 @pytest.mark.parametrize("method", choices("method"))
+@pytest.mark.slow
 def test_killed_at_random_moments_a_run_ends_as_an_unbroken_one(method):
     keys = [f"method={method}", *JOBS[method], "method.iterations=4"]
     succeed(*keys, "method.iterations=1", "out=imports")

@@ -35,7 +35,7 @@ def test_a_wrong_sweep_is_refused_before_any_job(quick, key, words):
     assert not list(Path().glob("runs/*/0"))
 
 
-@pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.parametrize("launcher", ["joblib", pytest.param("submitit_local", marks=pytest.mark.slow)])
 def test_launchers_run_jobs_in_other_processes(quick, unbroken, launcher, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
     keys = ["hydra.launcher.n_jobs=2"] * (launcher == "joblib")

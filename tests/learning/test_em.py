@@ -171,6 +171,7 @@ def test_pruning_keeps_the_true_products_and_no_other():
     assert products.nonzero().tolist() == [[0, 0, 1], [0, 1, 3]]  # x[i-2] x[i-1] and x[i-1] x[i+1]
 
 
+@pytest.mark.slow
 def test_the_quasi_newton_route_does_as_well(monkeypatch):
     settings = [
         "model=l96",

@@ -69,6 +69,7 @@ def test_a_small_field_is_no_worse_than_any_baseline(name):
     assert model.analysis["mean"][0].size == model.forecast(2, members=20)["mean"][0].size == size
 
 
+@pytest.mark.slow
 def test_a_flame_front_has_its_three_terms_despite_noise_and_gaps():
     clean = flame(points=128, length=50, rows=200)
     data = spoiled(clean, noise=0.2, missing=0.3, seed=0)
@@ -130,6 +131,7 @@ def test_a_stored_model_steps_exports_and_goes_online(seasonal, tmp_path):
     assert 1e-6 < abs(online.Q.trace() / model.Q.trace() - 1) < 0.5
 
 
+@pytest.mark.slow
 def test_a_search_that_ran_out_of_time_resumes_to_the_same_model(tmp_path):
     hurried = fit(CASES / "smooth_ring.nc", out=tmp_path / "run", method={"budget": 0})
     assert not hurried.metrics["converged"]
