@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import scipy
 import torch
 from numpy.typing import NDArray
@@ -105,3 +106,8 @@ def input_scaling(observations: Observations, rows: int) -> Scaling:
     scale = inputs.std(0, correction=0)
     varies = scale > 1e-12 * inputs.abs().amax(0)
     return Scaling(inputs.mean(0), torch.where(varies, scale, 1), torch.zeros_like(varies))
+
+
+def gaps_filled(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Standardized (row, variable) ``values``, interpolated in time. A column without any is zero."""
+    return pd.DataFrame(values).interpolate(limit_direction="both").fillna(0).to_numpy()

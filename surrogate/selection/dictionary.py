@@ -8,10 +8,10 @@ from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from surrogate.assimilation.compiled.kalman import Rows
+from surrogate.data.scaling import gaps_filled
 from surrogate.dynamics.base import Frame
 from surrogate.dynamics.library.family import own_factors
 from surrogate.dynamics.library.terms import OWN, Factor, Law, Product, Term
@@ -59,8 +59,7 @@ class Dictionary:
         cls, rows: Rows, frame: Frame, equations: list[int], terms: list[str] | str | None
     ) -> "Dictionary":
         """For a state that is observed directly."""
-        values = pd.DataFrame(rows.values).interpolate(limit_direction="both").fillna(0)
-        samples = np.hstack([values, rows.forcing[:, frame.inputs : 2 * frame.inputs]])
+        samples = np.hstack([gaps_filled(rows.values), rows.forcing[:, frame.inputs : 2 * frame.inputs]])
         scaling = Scaling.joined([frame.scaling, frame.input_scaling])
         radians = 1 if scaling.period is None else (2 * math.pi / scaling.period).where(scaling.period > 0, 1)
         means = scaling.nearest(scaling.offset, 0 * scaling.offset)  # Any full turn is zero.

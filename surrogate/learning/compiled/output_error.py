@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from surrogate.assimilation.compiled.lanes import LANES, Array
 from surrogate.assimilation.compiled.simulation import Simulation
+from surrogate.data.scaling import gaps_filled
 from surrogate.learning.compiled.newton import Prior, solve
 
 DAMPINGS = 2.5 ** np.arange(-6.0, LANES - 6)
@@ -22,6 +22,8 @@ PROBE = 0.1
 """The share of a step at which its curvature is measured."""
 SMALL_GAINS, LAGS = 3, 4
 SMALLEST_VARIANCE = 1e-14
+MAX_SERIES = 40
+"""The most that a fit takes, since each adds its first state to the parameters."""
 MAX_GROWTH = 3.0
 """From the first half of a series to the second: by how much the effect of its first state may grow."""
 
@@ -88,8 +90,8 @@ class Estimate:
     @cached_property
     def one_step_score(self) -> float:
         """The log-likelihood of the errors under an autoregression, less Schwarz's cost."""
-        filled, total = pd.DataFrame(self.errors).interpolate(limit_direction="both").fillna(0), 0.0
-        for column, seen in zip(filled.to_numpy().T, np.isfinite(self.errors[LAGS:]).T, strict=True):
+        filled, total = gaps_filled(self.errors), 0.0
+        for column, seen in zip(filled.T, np.isfinite(self.errors[LAGS:]).T, strict=True):
             windows = sliding_window_view(column, LAGS + 1)[seen]
             left = windows[:, -1] - windows[:, :-1] @ np.linalg.lstsq(windows[:, :-1], windows[:, -1])[0]
             total -= len(left) * np.log(variances_of(left)) / 2

@@ -6,10 +6,9 @@ from surrogate.assimilation.compiled.lanes import Array
 from surrogate.assimilation.compiled.likelihood import Likelihood
 from surrogate.assimilation.compiled.simulation import Simulation
 from surrogate.learning.compiled.newton import RIDGE, Prior
-from surrogate.learning.compiled.output_error import OutputError
+from surrogate.learning.compiled.output_error import MAX_SERIES, OutputError
 
 STEPS, TOLERANCE = 100, 1e-5
-MAX_SERIES = 40
 
 
 def output_error_starts(likelihood: Likelihood, prior: Prior, guesses: list[Array]) -> list[Array]:

@@ -12,7 +12,7 @@ from surrogate.assimilation.compiled.kalman import Rows
 from surrogate.assimilation.compiled.lanes import Array
 from surrogate.assimilation.compiled.simulation import Simulation
 from surrogate.data.inputs import TREND, forcings_of
-from surrogate.learning.compiled.output_error import Estimate
+from surrogate.learning.compiled.output_error import MAX_SERIES, Estimate
 from surrogate.model.defaults import MAX_COMPILED_SIZE
 from surrogate.selection.additions.stages import Additions
 from surrogate.selection.candidates import Candidate, choose
@@ -24,8 +24,8 @@ from surrogate.selection.simulation.networks import Network
 
 MIN_ROWS, MAX_OBSERVED = 150, 6
 """The least rows for each series on average, and the most variables, that networks are fitted to."""
-PART_VALUES, MAX_VALUES, MAX_SERIES = 5000, 120_000, 40
-"""Networks are compared on a part. No fit for simulation takes more values or series than the other two."""
+PART_VALUES, MAX_VALUES = 5000, 120_000
+"""Networks are compared on a part. No fit for simulation takes more values than the second."""
 FIRST_WORTH, BANDWIDTH = 0.1, 3.0
 """What a reading counts for at first. Then it is so many times what the linear models' errors say, since better
 models leave errors that change faster. Their own would not do: a network that fits the noise whitens them."""
@@ -81,7 +81,7 @@ class Contest:
     @property
     def applies(self) -> bool:
         """Terms that were selected with next to no Q have been fitted for simulation already."""
-        problem, rows = self.additions.problem, self.rows(Form())
+        problem = self.additions.problem
         names, observed = problem.data.observations.input_names, self.additions.plain.frame.size
         driven = {observed + names.index(name) for name in forcings_of(names)}
         return bool(
@@ -89,7 +89,7 @@ class Contest:
             and driven & set(self.additions.plain.dictionary.variables)
             and not problem.training.law
             and (self.incumbent.is_shrunk or not self.incumbent.perfect)
-            and len(rows.values) >= MIN_ROWS * len(Simulation.series_of(rows.forcing))
+            and len(forcing := self.rows(Form()).forcing) >= MIN_ROWS * len(Simulation.series_of(forcing))
         )
 
     def rows(self, form: Form) -> Rows:

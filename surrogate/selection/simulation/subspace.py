@@ -1,10 +1,10 @@
 """A linear state-space model from inputs and outputs, without iterations (PO-MOESP; Verhaegen 1994)."""
 
 import numpy as np
-import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
 from surrogate.assimilation.compiled.lanes import Array
+from surrogate.data.scaling import gaps_filled
 
 
 def observability(inputs: Array, outputs: Array, series: list[slice], horizon: int) -> Array | None:
@@ -13,7 +13,7 @@ def observability(inputs: Array, outputs: Array, series: list[slice], horizon: i
     ``inputs`` and ``outputs`` are (row, variable), and gaps are interpolated. None if the series are too short.
     """
     count = inputs.shape[1]
-    values = np.hstack([inputs, pd.DataFrame(outputs).interpolate(limit_direction="both").fillna(0)])
+    values = np.hstack([inputs, gaps_filled(outputs)])
     long = [values[rows] for rows in series if rows.stop - rows.start >= 2 * horizon]
     if sum(len(one) - 2 * horizon for one in long) < 2 * horizon * values.shape[1] + 10:
         return None
