@@ -115,15 +115,17 @@ def test_it_resumes_from_where_it_stopped(folder):
 
 
 @for_each(runs_that("resumed"))
-def test_it_resumes_as_the_code_that_stored_it_did(folder):
+def test_it_resumes_as_the_code_that_stored_it_did(folder, request):
     """A field of the learner's state that is lost or misread sends the run another way."""
     expected = read(folder / "expected.json")["resumed"]
     said = succeed(f"out={folder}", "resume=true", f"method.iterations={expected['limit']}")
     assert f"going on after iteration {expected['after']}" in said
     model = surrogate.load(folder)
-    # The kernels may round otherwise from one process to the next, which a network's Newton steps amplify.
-    compiled = model._fitted.blueprint.compiled
-    relative, absolute = (2e-2, 1e-3) if compiled else (1e-6, 1e-8)
-    for figures, known in zip(model.metrics["history"], expected["history"], strict=True):
-        assert {name: figures[name] for name in known} == pytest.approx(known, rel=relative, abs=absolute)
-    assert_answers(model, expected, rtol=relative, atol=2e-2 if compiled else absolute)
+    # This network's second Newton step turns a change in the last bit of one weight into 1e-3 of its step.
+    touchy = request.node.callspec.params["folder"] == "v2/twin_conv"
+    for i, (figures, known) in enumerate(zip(model.metrics["history"], expected["history"], strict=True)):
+        relative = 2e-3 if touchy and i > expected["after"] else 1e-6
+        assert {name: figures[name] for name in known} == pytest.approx(known, rel=relative, abs=1e-8)
+    assert_answers(
+        model, expected, **{"rtol": 2e-2, "atol": 2e-2} if touchy else {"rtol": 1e-6, "atol": 1e-8}
+    )

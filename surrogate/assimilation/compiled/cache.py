@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core import event
+from llvmlite.binding import Linkage
+from numba.core import codegen, compiler, event
 
 KERNEL_FILES = (
     *("cache.py", "lanes.py", "graph.py", "kalman.py", "derivatives.py", "../filters/symmetric.py"),
@@ -48,12 +49,34 @@ def cache_folder() -> Path | None:
     return None
 
 
+class _SelfContained(codegen.JITCodeLibrary):
+    """Machine code that calls its own copies of the subroutines, and no others.
+
+    Numba optimizes a subroutine anew with each caller, so the copies order their sums differently. As weak symbols
+    they would yield to whichever the process had met first, and a kernel would round otherwise when just compiled
+    than when read from the cache.
+    """
+
+    def _optimize_final_module(self) -> None:
+        super()._optimize_final_module()  # type: ignore[misc]
+        for function in self._final_module.functions:  # type: ignore[attr-defined]
+            if function.linkage == Linkage.linkonce_odr:
+                function.linkage = Linkage.internal
+
+
+class _KernelCompiler(compiler.Compiler):
+    def compile_extra(self, func: Callable[..., Any]) -> Any:
+        self.state.library = _SelfContained(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        return super().compile_extra(func)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """A function that Python calls: compiled at its first call, once for all sizes and models."""
     folder, before = cache_folder(), numba.config.CACHE_DIR  # type: ignore[attr-defined]
     numba.config.CACHE_DIR = str(folder or before)  # type: ignore[attr-defined]
     try:
-        return _compile(cache=folder is not None)(function)
+        return _compile(cache=folder is not None, pipeline_class=_KernelCompiler)(function)
     finally:
         numba.config.CACHE_DIR = before  # type: ignore[attr-defined]
 
