@@ -7,7 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from surrogate.assimilation.compiled.estep import CompiledEStep
-from surrogate.assimilation.compiled.likelihood import Likelihood, parameters_of
+from surrogate.assimilation.compiled.graph import Constants, evaluate
+from surrogate.assimilation.compiled.likelihood import Likelihood, parameters_of, trace_covariance
 from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.filters.symmetric import SymmetricFilter
 from surrogate.assimilation.smoothers.rts import EnRTS
@@ -116,3 +117,13 @@ def test_a_tape_is_not_written_over_while_a_part_of_it_is_held():
     roots = likelihood(parameters).tape.root[1:]
     likelihood(parameters + 0.1)
     np.testing.assert_array_equal(roots, Likelihood.of(model, record, 16)(parameters).tape.root[1:])
+
+
+def test_a_full_covariance_has_the_slopes_that_a_pass_for_each_entry_gives():
+    error = linear_problem(size=7)[0].model_error
+    graph, weights = trace_covariance(error), Coordinates(error).get().numpy()
+    [values], [slopes] = evaluate(graph, weights, np.empty((1, 0)), 49)
+    found, adjoints = Constants(graph, weights), np.sin(np.arange(49))
+    np.testing.assert_allclose(found.gradient(adjoints), adjoints @ slopes, atol=1e-13)
+    np.testing.assert_array_equal(found.slopes, slopes)
+    np.testing.assert_array_equal(found.values, values)

@@ -1,6 +1,7 @@
 """A model as data: a graph of scalar operations, and the kernels that run any such graph."""
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -215,6 +216,37 @@ def evaluate_into(graph: Graph, work: Workspace, points: Array, jacobian: Array)
     if results.size:
         _evaluate(graph, work, np.ascontiguousarray(points, np.float64), results, jacobian)
     return results
+
+
+class Constants:
+    """The (output,) ``values`` of a graph without arguments, and on demand their derivatives in its weights."""
+
+    def __init__(self, graph: Graph, weights: Array) -> None:
+        self._graph, self._work, self._weights = graph, workspace(graph, weights), len(weights)
+        [self.values] = evaluate_into(graph, self._work, np.empty((1, 0)), np.empty((0, 1, len(weights))))
+
+    def gradient(self, adjoints: Array) -> Array:
+        """(weight,), of the sum of the outputs times their (output,) ``adjoints``. It takes one reverse pass."""
+        return self._pull_back(adjoints[:, None])[:, 0].copy()
+
+    @cached_property
+    def slopes(self) -> Array:
+        """(output, weight). It takes a reverse pass for every LANES outputs."""
+        count = len(self.values)
+        slopes = np.empty((count + LANES, self._weights))
+        for first in range(0, count if self._weights else 0, LANES):
+            slopes[first : first + LANES] = self._pull_back(np.eye(count, LANES, -first)).T
+        return slopes[:count]
+
+    def _pull_back(self, adjoints: Array) -> Array:
+        self._work.adjoints[self._graph.outputs] = adjoints
+        _reverse(self._graph, self._work)
+        return self._work.adjoints[1 : self._graph.leaves]
+
+
+@kernel
+def _reverse(graph: Graph, work: Workspace) -> None:
+    backward(graph, work, np.int64(1), np.int64(graph.outputs[0]))
 
 
 @kernel

@@ -14,7 +14,14 @@ from numpy.typing import DTypeLike
 from torch import Tensor, nn
 
 from surrogate.assimilation.compiled.derivatives import Adjoints, Sources, differentiate_rows, respond_rows
-from surrogate.assimilation.compiled.graph import Gradient, Graph, evaluate, evaluate_into, iterate, workspace
+from surrogate.assimilation.compiled.graph import (
+    Constants,
+    Gradient,
+    Graph,
+    evaluate_into,
+    iterate,
+    workspace,
+)
 from surrogate.assimilation.compiled.kalman import (
     WIDTH,
     Ensemble,
@@ -203,16 +210,13 @@ class FilterPass:
 
     def __init__(self, likelihood: Likelihood, parameters: Array) -> None:
         self.likelihood, self.parameters = likelihood, parameters
-        size, (count, observed), nowhere = likelihood.size, likelihood.rows.values.shape, np.empty((1, 0))
+        size, (count, observed) = likelihood.size, likelihood.rows.values.shape
         self.weights, of_q, of_r = np.split(
             parameters, np.cumsum([likelihood.weights, likelihood.model_error.leaves - 1])
         )
-        [q], [q_slopes] = evaluate(likelihood.model_error, of_q, nowhere, size**2)
-        [r], [r_slopes] = evaluate(likelihood.obs_variances, of_r, nowhere, observed)
-        self.model = Linear(
-            likelihood.operator, q.reshape(size, size), r, *likelihood.initial, *likelihood.law_arrays
-        )
-        self._q_slopes, self._r_slopes = q_slopes, r_slopes
+        self._q, self._r = Constants(likelihood.model_error, of_q), Constants(likelihood.obs_variances, of_r)
+        errors = self._q.values.reshape(size, size), self._r.values
+        self.model = Linear(likelihood.operator, *errors, *likelihood.initial, *likelihood.law_arrays)
         shapes = (observed, size), (observed,), (observed,), (), (), (likelihood.rows.details.shape[1], 4)
         filled = np.empty((count, size)), *likelihood.matrices()
         zeros = (np.zeros((count, *shape)) for shape in shapes)
@@ -265,7 +269,7 @@ class FilterPass:
         """The exact gradient of the log-likelihood."""
         found, of_q = self._adjoints, self._adjoints.model_error[:, : self.likelihood.size].ravel()
         of_weights = found.weights.total(len(self.weights))
-        return np.concatenate([of_weights, of_q @ self._q_slopes, found.obs_variances @ self._r_slopes])
+        return np.concatenate([of_weights, self._q.gradient(of_q), self._r.gradient(found.obs_variances)])
 
     @property
     def noise_scores(self) -> Array:
@@ -313,13 +317,13 @@ class FilterPass:
         The ``count`` parameters are the weights alone, or those and the parameters of Q and R.
         """
         own, tape, wide = self.likelihood, self.tape, partial(padded, vector=WIDE_BYTES)
-        (length, observed), errors = own.rows.values.shape, len(weights) + self._q_slopes.shape[1]
+        (length, observed), errors = own.rows.values.shape, len(weights) + own.model_error.leaves - 1
         block = min(
             max(1, max(DESIGN_VALUES // max(count, 1), 2 * count) // (observed * LANES)) * LANES, length
         )
         of_q, of_r = wide(own.size**2, count), wide(observed, count)
         if count > len(weights):
-            of_q[:, len(weights) : errors], of_r[:, errors:count] = self._q_slopes, self._r_slopes
+            of_q[:, len(weights) : errors], of_r[:, errors:count] = self._q.slopes, self._r.slopes
         varied = np.abs(of_q).sum(-1).reshape(own.size, own.size)
         sources = Sources(len(weights), wide(own.forced, block, count), of_q, varied, of_r)
         work, design = workspace(graph, weights), wide(block * observed, count)
