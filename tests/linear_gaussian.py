@@ -88,6 +88,6 @@ def exact_posterior(model, record, noise_scales=None):
         centres + maps @ mean,
         torch.einsum("kia,ab,ljb->kilj", maps, covariance, maps),
         -0.5 * (innovation @ torch.linalg.solve(total, innovation) + torch.logdet(2 * torch.pi * total)),
-        sum(noise[k] @ second @ noise[k].T / gaps[k] for k in range(1, steps)),
+        sum(noise[k] @ second @ noise[k].T / gaps[k] / scales[k].outer(scales[k]) for k in range(1, steps)),
         (errors @ second @ errors.mT).sum(0),
     )

@@ -59,10 +59,11 @@ def _forecast(model: StateSpaceModel, members: Tensor, row: Row) -> tuple[Tensor
     moved, error = model.dynamics(members, row.inputs, row.gap), model.model_error
     mean, anomalies = split_mean(model.observe(moved))
     if isinstance(model.observe, Leading):
-        noise = model.observe(error.variances().unsqueeze(-2))
+        noise = model.observe(model.in_season(error.variances().unsqueeze(-2), row.inputs, 2))
     else:
         centre = moved.mean(-2, keepdim=True)
-        responses = model.observe(centre + error.colour(eye(model.size, moved))) - model.observe(centre)
+        root = model.in_season(error.colour(eye(model.size, moved)), row.inputs)
+        responses = model.observe(centre + root) - model.observe(centre)
         noise = responses.square().sum(-2, keepdim=True)
     return mean, anomalies.square().sum(-2, keepdim=True) / (members.shape[-2] - 1) + row.gap * noise
 

@@ -109,7 +109,7 @@ class Augmented(StateSpaceModel):
         names: Sequence[str] | None = None,
         key: str = "method",
     ) -> None:
-        inner, mean = copy.deepcopy(model.dynamics), model.initial_mean.detach()
+        inner, mean, seasons = copy.deepcopy(model.dynamics), model.initial_mean.detach(), model.noise_seasons
         carried, scalings = _describe(inner, names)
         weights = torch.cat([weight.detach().flatten() for weight in carried.values()])
         for weight in carried.values():
@@ -128,6 +128,7 @@ class Augmented(StateSpaceModel):
             torch.cat([mean, weights]),
             Blocks(copy.deepcopy(model.initial_error), Diagonal(spreads**2)),
             model.grid,
+            None if seasons is None else nn.functional.pad(seasons, (0, len(weights))),
         )
         self.state_size, self.carried, self.scalings = model.size, carried, scalings
         noise = normal((2, 3, self.size), mean, torch.Generator().manual_seed(0))

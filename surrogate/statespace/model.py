@@ -1,6 +1,7 @@
 """The state-space model."""
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,8 @@ from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.integrators import Duration
 from surrogate.statespace.covariances.base import Covariance
+
+Scaled = TypeVar("Scaled", bound=Duration)
 
 
 class StateSpaceModel(nn.Module):
@@ -25,8 +28,8 @@ class StateSpaceModel(nn.Module):
         observe: From (..., state) to (..., observed).
         initial_mean: (state,).
         grid: Where the variables lie, if on a grid.
-        noise_seasons: Those of ``noise_scales``, by which η follows the calendar. The compiled filter and all
-            samples heed them; the filters in torch take the mean, which is ``model_error``.
+        noise_seasons: Those of ``noise_scales``, by which η follows the calendar. It is then those factors times
+            an error of covariance gap · ``model_error``, and statistics for Q are those of that error.
     """
 
     memory = 1
@@ -105,9 +108,24 @@ class StateSpaceModel(nn.Module):
 
     def noise_scale(self, inputs: Tensor | None, gap: Duration) -> Duration:
         """The factor on a (..., state) sample of ``model_error`` in one transition."""
+        return self.in_season(gap**0.5, inputs)
+
+    def noise_covariance(self, inputs: Tensor | None, gap: Duration) -> Tensor:
+        """(..., state, state), of η in one transition with (..., 1, 2 · input) ``inputs``."""
+        matrix = self.matrix_in_season(self.model_error.dense(), inputs)
+        return matrix if isinstance(gap, float) and gap == 1 else gap * matrix
+
+    def in_season(self, rows: Scaled, inputs: Tensor | None, power: int = 1) -> Scaled | Tensor:
+        """(..., row, state) rows times that power of the ``noise_scales``, if there are any."""
         if self.noise_seasons is None or inputs is None:
-            return gap**0.5
-        return gap**0.5 * noise_scales(self.noise_seasons, inputs)
+            return rows
+        return rows * noise_scales(self.noise_seasons, inputs) ** power
+
+    def matrix_in_season(self, matrix: Tensor, inputs: Tensor | None) -> Tensor:
+        """The same on both sides of a (..., state, state) matrix."""
+        if self.noise_seasons is None:
+            return matrix
+        return self.in_season(self.in_season(matrix, inputs).mT, inputs).mT
 
 
 def noise_scales(seasons: Tensor, inputs: Tensor) -> Tensor:

@@ -151,7 +151,8 @@ class EnsembleFilter(Filter):
             return ensemble
         if not self.sampled:
             return add_in_span(model, ensemble, row)
-        return ensemble + row.gap**0.5 * split_mean(model.model_error.sample(ensemble.shape, generator))[1]
+        draws = split_mean(model.model_error.sample(ensemble.shape, generator))[1]
+        return ensemble + model.noise_scale(row.inputs, row.gap) * draws
 
 
 def add_in_span(model: StateSpaceModel, ensemble: Tensor, row: Row) -> Tensor:
@@ -159,7 +160,7 @@ def add_in_span(model: StateSpaceModel, ensemble: Tensor, row: Row) -> Tensor:
     anomalies = split_mean(ensemble)[1]
     noise = (row.gap * (ensemble.shape[-2] - 1)) ** 0.5 * pseudo_inverse(anomalies).mT
     root = model.model_error.colour(eye(model.size, ensemble)).mT
-    modes, values, _ = torch.linalg.svd(noise @ root, full_matrices=False)
+    modes, values, _ = torch.linalg.svd(model.in_season(noise, row.inputs) @ root, full_matrices=False)
     growth = (1 + values**2).sqrt().unsqueeze(-2) - 1
     return ensemble + (modes * growth) @ (modes.mT @ anomalies)
 

@@ -181,8 +181,9 @@ class LETKF(Filter):
             return add_in_span(model, ensemble, row), nothing
         shape, direct = ensemble.shape[-2:], isinstance(model.observe, Leading)
         draws, white = error.split_white(shape, generator) if direct else (error.sample(shape, generator), 0)
-        members = ensemble if draws is None else ensemble + row.gap**0.5 * split_mean(draws)[1]
-        return members, nothing + row.gap * white
+        if draws is not None:
+            ensemble = ensemble + model.noise_scale(row.inputs, row.gap) * split_mean(draws)[1]
+        return ensemble, model.in_season(nothing + row.gap * white, row.inputs, 2)
 
     def _tangent(
         self, model: StateSpaceModel, before: Tensor, after: Tensor, row: Row, cover: Cover

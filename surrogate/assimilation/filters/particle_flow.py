@@ -88,7 +88,7 @@ class VMPF(Filter):
             return self._mixed_cycle(model, ensemble, row, moving, generator)
         previous = self.inflate(ensemble, row)
         propagated = model.dynamics(previous, row.inputs, row.gap)
-        root = cholesky(row.gap * model.model_error.dense(), "model error covariance").mT
+        root = cholesky(model.noise_covariance(row.inputs, row.gap), "model error covariance").mT
         prior = propagated + split_mean(normal(propagated.shape, propagated, generator))[1] @ root
         observed = row.mask.any(-1, keepdim=True)
         posterior = torch.where(observed, self._flow(model, propagated, prior, root, row, generator), prior)

@@ -31,6 +31,11 @@ ONLY_SEARCHED = (
 
 def spectral_part(model: StateSpaceModel) -> Spectral:
     """Q of the observed fields. Hidden values after them have none, and are not analysed."""
+    if model.noise_seasons is not None:
+        raise InputError(
+            "filter=spectral holds one spectrum of Q for all times, and this model's Q follows the seasons. "
+            "Use filter=letkf or filter=symmetric."
+        )
     for part in model.model_error.modules():
         if isinstance(part, Spectral):
             return part

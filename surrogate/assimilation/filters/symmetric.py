@@ -71,8 +71,7 @@ class SymmetricFilter(Filter):
         ensemble = self.inflate(ensemble, row)
         points = sigma_points(self.members, model.size, ensemble)
         forecast, anomalies = split_mean(model.dynamics(ensemble, row.inputs, row.gap))
-        noise = model.model_error.dense()
-        noise = noise if isinstance(row.gap, float) and row.gap == 1 else row.gap * noise
+        noise = model.noise_covariance(row.inputs, row.gap)
         before = split_mean(ensemble)[1]
         spread = _with_correlated_residual(before, anomalies) if is_antithetic(*points.shape) else anomalies
         covariance = torch.baddbmm(noise, spread.mT, spread, alpha=1 / (self.members - 1))

@@ -30,7 +30,7 @@ class Tape:
 
     steps: list[KalmanStep]
     model_adjoint: Tensor
-    """u, (time, batch, 1, state)."""
+    """u, (time, batch, 1, state). Where Q has seasons, this and G are times their factors."""
     obs_adjoint: Tensor
     """e, (time, batch, 1, observed)."""
     model_excess: Tensor | None
@@ -86,7 +86,7 @@ def smooth_moments(
         # G = (I - K H)ᵀ (B (I - K H) + Hᵀ R⁻¹ H), with no use of the symmetry of B: rounding errors would grow.
         kept = identity - measurement.inform(step.covariance)
         curvature = times(kept.mT, curvature + measurement.inform(identity - weighted))
-        model_total.add(k, longest(curvature))
+        model_total.add(k, model.matrix_in_season(longest(curvature), rows[k].inputs))
         found.append((step.mean + longest(shift), variance, longest(adjoint), longest(obs_adjoint)))
         if members:
             before = steps[max(k - 1, 0)]
@@ -101,6 +101,7 @@ def smooth_moments(
             adjoint, curvature = (torch.cat([torch.zeros_like(x[:1]), x[:-1]]) for x in (adjoint, curvature))
 
     mean, variance, model_adjoint, obs_adjoint = map(torch.stack, zip(*reversed(found), strict=True))
+    model_adjoint = model.in_season(model_adjoint, window.inputs)
     tape = Tape(
         steps, model_adjoint, obs_adjoint, model_total.result(model_adjoint), obs_total.result(obs_adjoint)
     )
@@ -181,4 +182,5 @@ def _pair(
     resolved = spread > spread.amax(-1, keepdim=True) * torch.finfo(adjoint.dtype).eps ** 0.5
     start = before.mean + adjoint @ cross.mT + (white * spread) @ vectors.mT
     adjoints = adjoint - torch.where(resolved, white / spread, 0) @ vectors.mT @ cross @ curvature
-    return start, model.dynamics(start, row.inputs, row.gap) + row.gap * model.model_error.multiply(adjoints)
+    errors = model.in_season(model.model_error.multiply(model.in_season(adjoints, row.inputs)), row.inputs)
+    return start, model.dynamics(start, row.inputs, row.gap) + row.gap * errors

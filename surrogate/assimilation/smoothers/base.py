@@ -87,6 +87,7 @@ class Smoother(ABC):
             and model.size in FUSED_SIZES
             and isinstance(model.observe, Leading)
             and model.obs_error.is_diagonal
+            and model.noise_seasons is None
             and not (model.initial_error.learned or request.members)
         )
 

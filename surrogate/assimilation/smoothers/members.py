@@ -57,6 +57,7 @@ def summarize_pairs(model: StateSpaceModel, window: Window, pairs: Iterable[Pair
         if model.model_error.learned:
             weight = torch.where(scored & (window.gaps[k] > 0), 1 / (window.gaps[k] * count), 0)
             errors = _for_plain_averages(pair[1] - model.dynamics(pair[0], row.inputs, row.gap))
+            errors = model.in_season(errors, row.inputs, -1)
             model_scatter = _add(model_scatter, model.model_error.scatter(errors * weight.sqrt()))
         if model.obs_error.learned:
             obs_scatter = _add(obs_scatter, model.obs_error.scatter(_obs_errors(model, after, row) * scored))

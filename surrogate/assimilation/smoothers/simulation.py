@@ -65,8 +65,9 @@ def smooth_locally(
         shift = step.apply_covariance(adjoint[:, -width:])
         residual = weighted.repeat(1, ends, 1) - step.apply_gain_adjoint(adjoint)
         adjoint = adjoint + step.operator.lift(residual)
-        model_adjoint[k], obs_adjoint[k] = (part[:, -width, None] for part in (adjoint, residual))
-        model_excess.add(k, adjoint[:, -width:])
+        of_noise = model.in_season(adjoint[:, -width:], None if window.inputs is None else window.inputs[k])
+        model_adjoint[k], obs_adjoint[k] = of_noise[:, :1], residual[:, -width, None]
+        model_excess.add(k, of_noise)
         obs_excess.add(k, residual[:, -width:])
         mean[k], errors = step.mean + shift[:, :1], errors - shift[:, 1:]
         # The draws tell only which share of the filter's variance is left, which they know far better.
@@ -109,8 +110,9 @@ def _simulate(
         return torch.stack([covariance.sample((errors.shape[-2], size), stream) for stream in streams])
 
     found = []
-    for step, gap, own in zip(steps, window.gaps, obs_variances, strict=True):
-        errors = step.advance(errors) + gap.sqrt() * draw(model.model_error, model.size)
+    for step, row, own in zip(steps, window.rows(), obs_variances, strict=True):
+        noise = model.noise_scale(row.inputs, row.gap) * draw(model.model_error, model.size)
+        errors = step.advance(errors) + noise
         noise = draw(model.obs_error, window.values.shape[-1])
         noise = noise if own is None else noise * (own / model.obs_error.variances()).sqrt()
         innovations = step.observe(errors) + noise

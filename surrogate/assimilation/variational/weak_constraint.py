@@ -114,7 +114,8 @@ def _link(
     """A nonlinear observation operator is linearized ``about`` the row's smoothed state, or its forecast."""
     forecast = affine.image + (before.mean - affine.centre) @ affine.tangent.mT
     carried = affine.tangent @ before.covariance @ affine.tangent.mT
-    noise = row.gap * model.model_error.dense() + affine.residual + (inflation ** (2 * row.gap) - 1) * carried
+    noise = model.noise_covariance(row.inputs, row.gap) + affine.residual
+    noise = noise + (inflation ** (2 * row.gap) - 1) * carried
     root = cholesky(carried + noise, "forecast covariance")
     measurement, centre = Measurement.linear(model, forecast, row), None
     if measurement is None:

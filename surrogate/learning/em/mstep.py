@@ -46,7 +46,8 @@ class Transitions:
         for rows in my_share(self.rows.split(max(1, CHUNK_VALUES // self.before[0].numel()))):
             before, inputs, gap = self.starts(rows)
             forecast = model.dynamics(before, inputs, 1.0 if (gap == 1).all() else gap)
-            yield ((self.after[rows] - forecast) / (gap * before.shape[1]).sqrt()).flatten(0, 1)
+            errors = model.in_season(self.after[rows] - forecast, inputs, -1)
+            yield (errors / (gap * before.shape[1]).sqrt()).flatten(0, 1)
 
     @torch.no_grad()
     def scatter(self, model: StateSpaceModel) -> Tensor:

@@ -110,14 +110,15 @@ class FrozenFilter:
         for start in range(rows.start, min(rows.stop, len(window)), block):
             part = slice(start, min(start + block, rows.stop))
             origins, gaps = self.origins[part], window.gaps[part]
+            inputs = None if window.inputs is None else window.inputs[part]
             forcings, direct = [], None
             if unknowns.weights:
-                inputs = None if window.inputs is None else window.inputs[part]
                 slopes = self.jacobian(model.dynamics, origins, inputs, gaps)
                 unforced = model.size - slopes.shape[-1]
                 forcings.append(torch.nn.functional.pad(slopes, (0, unforced)) if unforced else slopes)
             if unknowns.model_error:
-                forcings.append(gaps * _directions(model.model_error, tape.model_adjoint[part]))
+                directions = _directions(model.model_error, tape.model_adjoint[part])
+                forcings.append(gaps * model.in_season(directions, inputs))
             if unknowns.obs_error:
                 direct = _directions(model.obs_error, tape.obs_adjoint[part])
                 forcings.append(origins.new_zeros(*direct.shape[:-1], model.size))

@@ -87,7 +87,9 @@ class MomentSmoother(Expectation):
         step, batch = self._linearized(cycle), row.values.shape[0]
         if self.pending:
             self.pending["cross"] = step.advance(self.pending["cross"])
-        cross = self._with("cross", (row.gap**0.5 * self.with_state).expand(batch, -1, -1))
+        cross = self._with(
+            "cross", (self.model.noise_scale(row.inputs, row.gap) * self.with_state).expand(batch, -1, -1)
+        )
         seen = step.observe(cross)
         if "obs_error" in self.errors:
             seen = seen.clone()
@@ -109,7 +111,8 @@ class MomentSmoother(Expectation):
         if not isinstance(cycle, EnsembleCycle):
             return cycle.linearize()
         forecast, anomalies = split_mean(cycle.propagated)
-        noise, identity = cycle.row.gap * self.Q, eye(forecast.shape[-1], forecast)
+        noise = cycle.row.gap * self.model.matrix_in_season(self.Q, cycle.row.inputs)
+        identity = eye(forecast.shape[-1], forecast)
         prior = torch.baddbmm(noise, anomalies.mT, anomalies, alpha=1 / (anomalies.shape[-2] - 1))
         tangent = _tangent(split_mean(cycle.previous)[1], anomalies) if self.pending else identity
         return cycle.kalman_step(tangent, forecast, prior)
@@ -132,6 +135,8 @@ class LocalSmoother(Expectation):
             weighted = step.apply_gain(torch.cat([step.innovation, seen], -2))[1]
             adjoints = step.operator.lift(weighted) if of_state else weighted
             excess = adjoints[:, 0] ** 2 - (signs * adjoints[:, 1:]).mean(-2)
+            if of_state:
+                excess = self.model.in_season(excess[:, None], row.inputs, 2)[:, 0]
             found[name] = variances + (row.gap if of_state else 1) * variances**2 * excess
         self.pending = {name: self._with(name, scatter) for name, scatter in found.items()}
 
@@ -163,8 +168,8 @@ class ImportanceSampling(Expectation):
             )
         model, found = self.model, {}
         if self.operator is not None:
-            cross = row.gap**0.5 * self.operator.project(self.Q)
-            errors = row.gap**0.5 * self.operator.project(cross.mT) + self.R
+            cross = row.gap**0.5 * self.operator.project(model.in_season(self.Q, row.inputs))
+            errors = row.gap**0.5 * self.operator.project(model.in_season(cross.mT, row.inputs)) + self.R
             misfits = Misfits.of_forecasts(model.observe(cycle.propagated), errors, row)
             weights = misfits.weights()
             if error := self.errors.get("model_error"):
@@ -172,7 +177,9 @@ class ImportanceSampling(Expectation):
         else:
             forecasts = cycle.propagated.repeat(1, self.samples or DEFAULT_SAMPLES, 1)
             noise = model.model_error.sample(forecasts.shape, generator)
-            misfits = Misfits.of_points(model, forecasts + row.gap**0.5 * noise, row)
+            misfits = Misfits.of_points(
+                model, forecasts + model.noise_scale(row.inputs, row.gap) * noise, row
+            )
             weights = misfits.weights()
             if error := self.errors.get("model_error"):
                 found["model_error"] = error.scatter(noise * weights.sqrt())

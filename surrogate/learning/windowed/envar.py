@@ -79,9 +79,10 @@ class AugmentedEnVar(Windowed):
 
     def hand_over(self, record: Record, generator: torch.Generator) -> Tensor:
         assert self.progress.ensemble is not None
-        ensemble, elapsed = self.progress.ensemble.to(self.model.initial_mean), float(record.gaps.sum())
+        ensemble = self.progress.ensemble.to(self.model.initial_mean)
         rows = record.window([(0, len(record))], ensemble).rows()
         noise = split_mean(self.joint.model_error.sample(ensemble.shape, generator))[1]
+        elapsed = sum(self.joint.in_season(row.gap, row.inputs, 2) for row in rows)
         return self._trajectory(ensemble, rows)[-1] + elapsed**0.5 * self._correlate(noise)
 
     def leave_series(self) -> Tensor | None:
