@@ -1,6 +1,7 @@
 """On a linear model, every iterative smoother must give the exact posterior."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -21,6 +22,7 @@ from surrogate.assimilation.variational.windows import Sliding, shares_left
 from surrogate.dynamics.scaling import Scaling
 from surrogate.statespace.covariances.base import Diagonal
 from surrogate.statespace.operators import Function
+from surrogate.statespace.readings import ErrorLaw
 from tests.assimilation.test_exact_posterior import check
 from tests.linear_gaussian import exact_posterior, linear_problem, seeded
 
@@ -135,3 +137,14 @@ def test_a_spin_up_at_full_rank_joins_the_rest_without_a_seam(monkeypatch):
     for name in ("mean", "variance", "filter_mean", "log_likelihoods"):
         assert_close(getattr(few, name)[ROWS + 1 :], getattr(full, name)[ROWS + 1 :], **ROUNDING)
     assert_close(few.obs_scatter, full.obs_scatter, atol=1e-3, rtol=1e-3)
+
+
+def test_a_spin_up_takes_readings_with_a_law():
+    """Their law says that all errors are N(0, R), so it changes nothing."""
+    model, record = linear_problem(steps=402, full=False, decay=1.0)
+    model.model_error = Diagonal(torch.zeros(3, dtype=torch.float64)).requires_grad_(False)
+    lawful = replace(record, law=ErrorLaw(*torch.zeros(2, 2, dtype=torch.float64)))
+    found, expected = (
+        EStep(one, ETKF(3, 3), SpunUp(EnKS()), stride=500).run(model, seeded()) for one in (lawful, record)
+    )
+    torch.testing.assert_close(found.mean, expected.mean)

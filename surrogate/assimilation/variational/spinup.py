@@ -61,5 +61,5 @@ class SpunUp(Smoother):
 
 
 def _cut(window: Window, rows: slice) -> Window:
-    parts = {name: part[rows].clone() for name, part in vars(window).items() if part is not None}
-    return replace(window, **parts)
+    parts = {name: part[rows].clone() for name, part in vars(window).items() if torch.is_tensor(part)}
+    return replace(window, law=window.law, **parts)
