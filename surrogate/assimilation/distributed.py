@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TypeVar
 
-import torch
 import torch.distributed as dist
 from torch import Tensor
 
@@ -42,11 +41,6 @@ def total(part: Tensor) -> Tensor:
     summed = (part.cuda() if dist.get_backend() == "nccl" else part).contiguous()
     dist.all_reduce(summed)
     return summed.to(part.device)
-
-
-def total_with_gradient(value: float, gradient: Tensor) -> tuple[float, Tensor]:
-    both = total(torch.cat([gradient.new_tensor([value]), gradient]))
-    return float(both[0]), both[1:]
 
 
 def from_all(item: Item) -> list[Item]:

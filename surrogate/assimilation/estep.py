@@ -22,6 +22,8 @@ BATCH_BYTES, SEGMENT_BYTES = 200e6, 1e9
 """What a batch of several segments may keep in memory, and what a single segment may."""
 TRIAL_ROWS = 10_000
 """The overlap that a much longer record needs is first sought on so many rows."""
+STATES = "mean", "variance", "filter_mean"
+"""What both a ``Posterior`` and a ``Smoothed`` hold of the state at each row."""
 
 
 @dataclass
@@ -210,13 +212,10 @@ class _Findings:
                 self.edges.append(torch.stack([smoothed.mean[k, b], smoothed.variance[k, b]]))
 
 
-_BY_ROW = ("mean", "variance", "filter_mean")
-
-
 def _place(posterior: Posterior, window: Window, smoothed: Smoothed) -> None:
     """Copy the scored rows of a batch to their places in the record."""
     rows = window.positions[window.scored]
-    for name in _BY_ROW:
+    for name in STATES:
         getattr(posterior, name)[rows] = getattr(smoothed, name)[window.scored]
     posterior.log_likelihoods[rows] = smoothed.log_likelihood[window.scored].double()
     if smoothed.pairs is not None:
@@ -238,7 +237,7 @@ def _combine(posterior: Posterior, everyone: list[_Findings]) -> dict[int, Tenso
         if found.failure:
             raise DivergenceError(found.failure)
     like, edges = posterior.mean, [edge for found in everyone for edge in found.edges]
-    for name in (*_BY_ROW, "log_likelihoods"):
+    for name in (*STATES, "log_likelihoods"):
         setattr(posterior, name, total(getattr(posterior, name)))
     if shape := everyone[-1].pair_shape:
         before, after = _pairs(posterior, shape)

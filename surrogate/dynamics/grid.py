@@ -67,6 +67,13 @@ class Grid:
         """The flat cell index of each site."""
         return np.arange(math.prod(self.shape)) if self.active is None else np.flatnonzero(self.active)
 
+    @cached_property
+    def site_of_cell(self) -> NDArray[np.intp]:
+        """The inverse of ``cells``, with -1 on masked ones."""
+        sites = np.full(math.prod(self.shape), -1)
+        sites[self.cells] = np.arange(self.sites)
+        return sites
+
     @property
     def sites(self) -> int:
         return len(self.cells)
@@ -94,16 +101,13 @@ class Grid:
         """(offset, site): the site at each offset from each site; -1 past an edge or on a masked cell."""
         target = self.positions + offsets[:, None]
         inside = (np.array(self.periodic) | ((target >= 0) & (target < self.shape))).all(-1)
-        site_of_cell = np.full(math.prod(self.shape), -1)
-        site_of_cell[self.cells] = np.arange(self.sites)
         cell = np.ravel_multi_index(tuple(np.moveaxis(target, -1, 0)), self.shape, mode="wrap")
-        return np.where(inside, site_of_cell[cell], -1)
+        return np.where(inside, self.site_of_cell[cell], -1)
 
     @cached_property
     def nearest_sites(self) -> NDArray[np.intp]:
         """Of shape ``shape``: the site at each cell, or the one nearest to a masked cell."""
-        sites = np.zeros(self.shape, np.intp)
-        sites.flat[self.cells] = np.arange(self.sites)
+        sites = self.site_of_cell.reshape(self.shape)
         if self.active is None:
             return sites
         return sites[tuple(scipy.ndimage.distance_transform_edt(~self.active, None, False, True))]

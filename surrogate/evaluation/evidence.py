@@ -13,6 +13,8 @@ from surrogate.data.lazy import blocks
 from surrogate.dynamics.scaling import Scaling
 from surrogate.errors import InputError
 
+DROPS_95 = {1: 1.92, 2: 3.0}
+"""The fall of the log-likelihood at the edge of a 95 % region of so many parameters: half that point of χ²."""
 COLUMNS = {
     "run": ("run", "s"),
     "log_likelihood": ("log-likelihood", ".1f"),

@@ -18,6 +18,7 @@ from torch import Tensor
 from surrogate.assimilation.estep import EStep
 from surrogate.dynamics.parameters import Estimate
 from surrogate.errors import DivergenceError, InputError
+from surrogate.evaluation.evidence import DROPS_95
 from surrogate.evaluation.report.drawing import BLUE, GREY, INK, png, text
 from surrogate.model.fitted import FittedModel
 from surrogate.registry import Finite, Natural, checked, suggest
@@ -27,8 +28,6 @@ from surrogate.statespace.model import StateSpaceModel
 
 POINTS = {1: 21, 2: 11}
 """Along each axis, by the number of axes."""
-DROPS_95 = {1: 1.92, 2: 3.0}
-"""Half the 95 % point of χ²."""
 
 
 @dataclass(frozen=True)

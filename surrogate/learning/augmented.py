@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from surrogate.assimilation.estep import EStep, Posterior
+from surrogate.assimilation.estep import STATES, EStep, Posterior
 from surrogate.assimilation.variational.spinup import SpunUp
 from surrogate.errors import InputError
 from surrogate.learning.checks import require_tracking
@@ -138,7 +138,7 @@ class JointEstimation(Learner):
 
     def _separate(self, posterior: Posterior) -> Posterior:
         moments = (part.double().cpu() for part in (posterior.mean, posterior.variance))
-        states = {name: getattr(posterior, name)[:, : self.model.size] for name in _STATES}
+        states = {name: getattr(posterior, name)[:, : self.model.size] for name in STATES}
         return replace(posterior, parameters=self.augmented.parameter_moments(*moments), **states)
 
     def _tune(self, posterior: Posterior, rows: int) -> None:
@@ -161,12 +161,9 @@ class JointEstimation(Learner):
             covariance.apply_floor()
 
 
-_STATES = ("mean", "variance", "filter_mean")
-
-
 def _joined(parts: list[Posterior]) -> Posterior:
     """The posterior of series that follow each other."""
-    rows = (torch.cat([getattr(part, name) for part in parts]) for name in (*_STATES, "log_likelihoods"))
+    rows = (torch.cat([getattr(part, name) for part in parts]) for name in (*STATES, "log_likelihoods"))
     whole = Posterior(*rows)  # type: ignore[arg-type]
     for name in ("observations", "transitions", "model_scatter", "obs_scatter"):
         if getattr(parts[0], name) is not None:

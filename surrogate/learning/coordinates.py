@@ -8,6 +8,12 @@ import scipy  # Its submodules load on first use, so evaluation does not wait fo
 import torch
 from torch import Tensor, nn
 
+from surrogate.assimilation.distributed import total
+from surrogate.errors import DivergenceError
+
+MODERATE_CHANGE = 0.1
+"""Of a standardized weight or a logarithm: the unit of a search that knows no better one."""
+
 
 class Coordinates:
     """The parameters of some modules that require a gradient, in order, as a (parameter,) vector."""
@@ -41,6 +47,17 @@ class Coordinates:
         return flatten(
             torch.autograd.grad(value, self.parameters, retain_graph=retain_graph, materialize_grads=True)
         )
+
+    def summed(self, parts: Iterable[Tensor]) -> tuple[float, Tensor]:
+        """The sum of some scalars over all processes, and its gradient. NaN if computing one of them diverges."""
+        sums = torch.zeros(1 + len(self), dtype=torch.float64, device="cpu")
+        try:
+            for part in parts:
+                sums += flatten([part.detach(), self.gradient(part)])
+        except DivergenceError:
+            sums[0] = torch.nan  # Not raised, since the other processes wait for this one's sum.
+        sums = total(sums)
+        return float(sums[0]), sums[1:]
 
     def select(self, parameter: Tensor, mask: Tensor | None = None) -> Tensor:
         """Which coordinates belong to this parameter, or to the masked entries of it."""

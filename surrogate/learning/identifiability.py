@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 
 from surrogate.errors import DivergenceError
+from surrogate.evaluation.evidence import DROPS_95
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.learner import Learner
 from surrogate.learning.newton.quadratic import MAX_NEWTON_SIZE, Sensitivities
@@ -26,10 +27,10 @@ MAX_VALUES = 5000
 """The information is summed over about so many observed values, or thirty for each parameter."""
 VALUES_PER_WEIGHT = 1000
 """With more, the weights' uncertainty is not worth passes of the filter in torch."""
-PLAUSIBLE = 1.92
-"""The fall of the profile log-likelihood at the ends of a 95 % interval."""
 MIN_FREEDOM = 4.0
+"""With fewer degrees of freedom, the tails of Student's t would make a band's sampled width erratic."""
 NO_MODEL_ERROR = 1e-8
+"""A standardized Q below this adds nothing to a band, so the model counts as perfect."""
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Profile:
         reach = 6 * error / (1 + abs(slope) * error / 2)
         grid = np.linspace(max(0, 1 - 6 * error), min(1 + reach, max(most, 1)), 400)
         fall = (grid - 1) ** 2 / (2 * error**2) - slope * (grid - 1)
-        inside, density = grid[fall <= fall.min() + PLAUSIBLE], np.exp(fall.min() - fall)
+        inside, density = grid[fall <= fall.min() + DROPS_95[1]], np.exp(fall.min() - fall)
         return cls(float(inside[0]), float(inside[-1]), float(grid @ density / density.sum()))
 
     def diluted(self, share: float) -> "Profile":

@@ -11,10 +11,12 @@ from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.errors import DivergenceError
 from surrogate.learning.checks import require_tracking
 from surrogate.learning.coordinates import Coordinates
+from surrogate.statespace.linalg import random_stream
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record
 
 MAX_RECOVERIES = 4
+"""Enough for float64 and then a thousandfold Q. What diverges even so needs another model."""
 SINGLE_PRECISION_ERROR = 1e-4
 """The least variance in R that float32 can bear: Σ⁻¹ d is a small difference of terms as large as R⁻¹ d."""
 
@@ -126,7 +128,7 @@ class Learner(nn.Module, ABC):
 
     def generator(self, stream: int = 0) -> torch.Generator:
         """The same random numbers each time for a given ``stream``."""
-        return torch.Generator(device="cpu").manual_seed((self.seed * 1_000_003 + stream + 1) % 2**63)
+        return random_stream(self.seed, stream + 1)
 
     def advance(self) -> dict[str, float]:
         """One iteration. If it diverges, it is tried again from where it began, with a safer setting."""

@@ -10,11 +10,10 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
-from surrogate.assimilation.distributed import total
 from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.errors import DivergenceError, InputError
-from surrogate.learning.coordinates import Coordinates, minimize
+from surrogate.learning.coordinates import MODERATE_CHANGE, Coordinates, minimize
 from surrogate.learning.em.learner import EM
 from surrogate.learning.em.mstep import recentre_guesses
 from surrogate.learning.em.perfect_model import start_with_model_error
@@ -26,7 +25,6 @@ from surrogate.statespace.model import StateSpaceModel
 
 MAX_WITHOUT_GRADIENT = 200
 """Parameters. COBYQA's own work grows as their fourth power."""
-PLAIN_SCALE = 0.1
 
 
 @dataclass
@@ -94,7 +92,7 @@ class Likelihood(Learner):
             start_with_model_error(self, EM)
         self.posterior = self.estep.run_seamless(self.model, self.generator())
         recentre_guesses(self.model, self.posterior, self.estep.record)
-        origin, start = everything.get(), self._log_likelihood()
+        origin, start = everything.get(), self._log_likelihood()[0]
         if not math.isfinite(start):
             raise DivergenceError("The filter's likelihood is no longer finite.")
         point, best = self._search(origin, start) if len(origin) else (origin, start)
@@ -124,8 +122,7 @@ class Likelihood(Learner):
 
         def with_gradient(step: Tensor) -> tuple[float, Tensor]:
             move(step)
-            gradient = torch.zeros_like(origin)
-            value = self._log_likelihood(gradient)
+            value, gradient = self._log_likelihood(with_gradient=True)
             if not (step.any() or gradient.isfinite().all()):
                 raise InputError(
                     "The gradient through this filter is not finite. Use filter=symmetric, or "
@@ -135,7 +132,7 @@ class Likelihood(Learner):
 
         def without_gradient(step: np.ndarray) -> float:
             move(torch.from_numpy(step))
-            return min(start - self._log_likelihood(), 1 + abs(start)) if step.any() else 0.0
+            return min(start - self._log_likelihood()[0], 1 + abs(start)) if step.any() else 0.0
 
         if self.by_gradient:
             step, loss = minimize(with_gradient, torch.zeros_like(origin), distance, self.budget // 2 or 1)
@@ -151,7 +148,7 @@ class Likelihood(Learner):
     def _basis(self) -> tuple[Tensor, float]:
         """(parameter, direction) steps to search along, and how many of them away the maximum seems to be."""
         everything, quadratic = Coordinates(self.model), self._quadratic()
-        basis = torch.full_like(everything.get(), PLAIN_SCALE).diag()
+        basis = torch.full_like(everything.get(), MODERATE_CHANGE).diag()
         if quadratic is None or not len(quadratic.origin):
             return basis, 5.0
         _, predicted_gain, inverse = quadratic.solve(1e-4)
@@ -165,18 +162,11 @@ class Likelihood(Learner):
         found = Sensitivities.of(self.model, copy.copy(self.estep), self.generator())  # Warm starts stay.
         return Quadratic(self.model, WeightPrior(self.model.dynamics, 0), *found, coupled=False)
 
-    def _log_likelihood(self, gradient: Tensor | None = None) -> float:
-        """Minus infinity where the filter diverges. Its gradient is written into ``gradient``, if given."""
+    def _log_likelihood(self, with_gradient: bool = False) -> tuple[float, Tensor]:
+        """Minus infinity where the filter diverges; and the gradient, which is zero unless asked for."""
         self.progress.evaluations += 1
-        everything = Coordinates(self.model)
-        sums = torch.zeros(1 + len(everything), dtype=torch.float64, device="cpu")
-        try:
-            with torch.set_grad_enabled(gradient is not None):
-                for part in self.estep.log_likelihoods(self.model, self.generator()):
-                    sums += torch.cat([sums.new_tensor([part.item()]), everything.gradient(part)])
-        except DivergenceError:
-            sums[0] = -math.inf
-        sums = total(sums)
-        if gradient is not None:
-            gradient.copy_(sums[1:])
-        return float(sums[0])
+        with torch.set_grad_enabled(with_gradient):
+            value, gradient = Coordinates(self.model).summed(
+                self.estep.log_likelihoods(self.model, self.generator())
+            )
+        return -math.inf if math.isnan(value) else value, gradient

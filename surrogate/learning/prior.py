@@ -12,6 +12,7 @@ from surrogate.learning.coordinates import Coordinates
 from surrogate.statespace.model import StateSpaceModel
 
 WEAK, FIRST, CLOSED = 1.0, 1e3, math.inf
+"""Precisions: one that allows any standardized weight, one that keeps the first steps stable, and no weight."""
 
 
 class WeightPrior:

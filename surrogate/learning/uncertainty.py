@@ -10,6 +10,7 @@ from surrogate.learning.coordinates import Coordinates
 from surrogate.statespace.linalg import eye
 
 BASIS_VARIANCE = 0.01
+"""Draws are used to first order, which holds for changes of about a tenth."""
 
 
 def with_fixed_basis(covariance: Tensor) -> Tensor:

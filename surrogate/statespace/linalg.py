@@ -36,6 +36,11 @@ def normal(shape: tuple[int, ...], like: Tensor, generator: torch.Generator) -> 
     return torch.randn(shape, generator=generator, dtype=like.dtype, device=generator.device).to(like.device)
 
 
+def random_stream(seed: int, stream: int, device: torch.device | str = "cpu") -> torch.Generator:
+    """One of the many generators that a seed gives."""
+    return torch.Generator(device=device).manual_seed((seed * 1_000_003 + stream) % 2**63)
+
+
 def split_mean(ensemble: Tensor) -> tuple[Tensor, Tensor]:
     """The mean (..., 1, state) and the anomalies (..., member, state)."""
     mean = ensemble.mean(-2, keepdim=True)

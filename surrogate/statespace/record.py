@@ -1,5 +1,6 @@
 """Observations as filters take them: standardized, masked, and cut into windows that run as one batch."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -176,6 +177,18 @@ class Record:
         if self.inputs is None:
             return None
         return torch.cat([self.inputs[(rows - 1).clamp(min=0)], self.inputs[rows]], -1)
+
+    def blocks(self, start: int, stop: int, like: Tensor, length: int = 1000) -> Iterator[list[Row]]:
+        """These rows with their own gaps, at most ``length`` at a time, and cut where a series begins."""
+        while start < stop:
+            end = min(stop, start + max(1, length))
+            breaks = np.flatnonzero(self.gaps[start + 1 : end] == 0)
+            end = start + 1 + int(breaks[0]) if len(breaks) else end
+            rows = self.window([(start, end)], like).rows()
+            yield [
+                replace(row, gap=gap) for row, gap in zip(rows, self.gaps[start:end].tolist(), strict=True)
+            ]
+            start = end
 
     def window(self, spans: list[tuple[int, int]], like: Tensor) -> Window:
         """The row ranges side by side, all scored. Shorter ones are padded with rows where no time passes."""

@@ -17,7 +17,7 @@ from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.dynamics.grid import Grid
 from surrogate.errors import DivergenceError, InputError
 from surrogate.learning.online.learner import OnlineEM
-from surrogate.learning.online.recursion import Recursion, Settings, blocks_of
+from surrogate.learning.online.recursion import Recursion, Settings
 from surrogate.statespace.covariances.base import Diagonal
 from surrogate.statespace.operators import Leading
 from surrogate.statespace.record import Record, Row
@@ -31,7 +31,7 @@ def problem(**keys):
 
 
 def feed(recursion, record):
-    for rows in blocks_of(record, 0, len(record), recursion.model.initial_mean):
+    for rows in record.blocks(0, len(record), recursion.model.initial_mean):
         list(recursion.run(rows))
 
 

@@ -11,7 +11,6 @@ from surrogate.assimilation.filters.particle_flow import VMPF
 from surrogate.assimilation.filters.symmetric import SymmetricFilter
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.scaling import Scaling
-from surrogate.learning.online.recursion import blocks_of
 from surrogate.learning.online.statistics import (
     ImportanceSampling,
     LocalSmoother,
@@ -28,7 +27,7 @@ ERRORS = {"model_error": "model_scatter", "obs_error": "obs_scatter"}
 def statistics(model, record, filter, expectation, wait):
     """Those of each row, given the rows up to it or, with ``wait``, all."""
     generator = seeded(1)
-    (rows,) = blocks_of(record, 0, len(record), model.initial_mean)
+    (rows,) = record.blocks(0, len(record), model.initial_mean)
     found = []
     expectation.prepare(model)
     for row, cycle in zip(

@@ -58,8 +58,8 @@ class _SelfContained(codegen.JITCodeLibrary):
     """
 
     def _optimize_final_module(self) -> None:
-        super()._optimize_final_module()  # type: ignore[misc]
-        for function in self._final_module.functions:  # type: ignore[attr-defined]
+        super()._optimize_final_module()
+        for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr:
                 function.linkage = Linkage.internal
 

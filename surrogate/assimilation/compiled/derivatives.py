@@ -17,7 +17,6 @@ from surrogate.assimilation.compiled.graph import (
     gather_gradient,
 )
 from surrogate.assimilation.compiled.kalman import (
-    MAX_CORRELATION,
     WIDTH,
     Ensemble,
     Rows,
@@ -40,6 +39,7 @@ from surrogate.assimilation.compiled.vectors import (
     wide_width,
     wide_zeros,
 )
+from surrogate.assimilation.filters.symmetric import MAX_CORRELATION
 from surrogate.statespace.readings import FACTOR
 
 

@@ -26,12 +26,11 @@ from surrogate.assimilation.compiled.matrices import (
 )
 from surrogate.assimilation.compiled.moment_matching import match_moments
 from surrogate.assimilation.compiled.vectors import entry, load, store, total, zeros
-from surrogate.assimilation.filters.symmetric import MAX_CORRECTION
+from surrogate.assimilation.filters.symmetric import MAX_CORRECTION, MAX_CORRELATION
 from surrogate.statespace.readings import EXCESS, FACTOR, SIDE, SMALLEST_OBS_VARIANCE
 
 WIDTH = LANES // 2
 """The entries of a vector, and the pairs of a block."""
-MAX_CORRELATION = 0.95
 BLOWN_UP = 1e4
 """The growth of the members' mean square in one step past which the filter starts again."""
 SMALLEST_VARIANCE = 1e-20

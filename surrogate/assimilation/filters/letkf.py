@@ -21,7 +21,7 @@ from surrogate.assimilation.localization.patches import Cover, LocalMatrix, Patc
 from surrogate.dynamics.grid import Grid
 from surrogate.errors import DivergenceError, InputError
 from surrogate.registry import Count, register
-from surrogate.statespace.linalg import cholesky, diagonal, eye, normal, split_mean
+from surrogate.statespace.linalg import cholesky, diagonal, eye, normal, random_stream, split_mean
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Leading, Tangent
 from surrogate.statespace.record import Row
@@ -219,8 +219,7 @@ class LETKF(Filter):
 
 def restarted(generator: torch.Generator, stream: int) -> torch.Generator:
     """Random numbers that depend on the seed alone, and so not on how segments are batched or shared out."""
-    seed = (generator.initial_seed() * 1_000_003 + stream) % 2**63
-    return torch.Generator(device=generator.device).manual_seed(seed)
+    return random_stream(generator.initial_seed(), stream, generator.device)
 
 
 def inverse_root(matrix: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """An ensemble filter whose forecast covariance is diagonal in the grid's waves, and its smoother."""
 
-import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,7 +10,8 @@ from torch.nn.functional import pad
 
 from surrogate.assimilation.filters.base import Cycle, Filter
 from surrogate.assimilation.filters.symmetric import Members
-from surrogate.assimilation.kalman import KalmanStep
+from surrogate.assimilation.kalman import LOG_TWO_PI, KalmanStep
+from surrogate.assimilation.localization.local_step import Derivative
 from surrogate.assimilation.smoothers.base import Request, Smoothed, Smoother
 from surrogate.errors import DivergenceError, InputError
 from surrogate.registry import register
@@ -74,9 +75,7 @@ class Gain:
     def log_likelihood(self, innovation: Tensor, weighted: Tensor, mask: Tensor) -> Tensor:
         """(batch,). With gaps, the determinant is the whole row's in proportion, which is too small."""
         mean_log = np.log(self.total).mean(self.error.waves.axes).repeat(self.error.grid.sites, -1)
-        logs = (
-            torch.from_numpy(mean_log).to(innovation) + 2 * self.error.pattern.log() + math.log(2 * math.pi)
-        )
+        logs = torch.from_numpy(mean_log).to(innovation) + 2 * self.error.pattern.log() + LOG_TWO_PI
         return -((innovation * weighted + logs) * mask).sum((-2, -1)) / 2
 
     def _cells(self, rows: Tensor) -> Array:
@@ -222,12 +221,6 @@ class SpectralSmoother(Smoother):
                 adjoint = None
             else:
                 total = pad(weighted.to(mean), (0, model.size - size)) + (0 if adjoint is None else adjoint)
-                adjoint = _pulled_back(model, filtered[k - 1], rows[k], total)
+                step = partial(model.dynamics, inputs=rows[k].inputs, gap=rows[k].gap)
+                adjoint = Derivative(step, filtered[k - 1, :, None]).lift(total)
         return Smoothed(mean, variance, filtered, torch.stack(scores), handover=handover)
-
-
-@torch.enable_grad()
-def _pulled_back(model: StateSpaceModel, state: Tensor, row: Row, adjoint: Tensor) -> Tensor:
-    """Mᵀ of each (batch, row, state) adjoint, with M the tangent of the step from the (batch, state) state."""
-    states = state[:, None].expand_as(adjoint).clone().requires_grad_()
-    return torch.autograd.grad(model.dynamics(states, row.inputs, row.gap), states, adjoint)[0]

@@ -19,6 +19,7 @@ Members = Annotated[int, Field(ge=2, le=MAX_MEMBERS)]
 Inflation = Annotated[float, Field(ge=1, le=10)]
 
 LEAST_VARIANCE = 1e-14
+MAX_CORRELATION = 0.95
 MAX_CORRECTION = 0.02
 """The share of the variance that correlated linearization error may add. More would feed on itself."""
 
@@ -103,7 +104,9 @@ def _with_correlated_residual(before: Tensor, after: Tensor) -> Tensor:
         return (a * b).sum((-2, -1), keepdim=True)
 
     spread, tiny = inner(odd, odd), torch.finfo(odd.dtype).eps ** 2
-    persistence = (inner(before, odd) ** 2 / (inner(before, before) * spread + tiny**2)).clamp(max=0.95)
+    persistence = (inner(before, odd) ** 2 / (inner(before, before) * spread + tiny**2)).clamp(
+        max=MAX_CORRELATION
+    )
     limit = MAX_CORRECTION * spread / (inner(even, even) + tiny * spread + tiny**2)
     extra = torch.minimum(persistence / (1 - persistence), limit)
     return torch.cat([odd, (1 + extra).sqrt() * even], -2) * 2**0.5

@@ -60,9 +60,7 @@ class Patches:
             steps = [*(_pairs(earlier, 0 * apart) for earlier in steps), _pairs(0 * cells, apart)]
             cells = _pairs(cells * length, along)
         squares = np.square(steps * grid.cell_sides.reshape(len(steps), -1)[:, cells]).sum(0)
-        site_of_cell = np.full(np.prod(grid.shape), -1)
-        site_of_cell[grid.cells] = np.arange(grid.sites)
-        sites = site_of_cell[cells]
+        sites = grid.site_of_cell[cells]
         own = (squares == 0) & (sites >= 0)
         weights = gaspari_cohn(torch.from_numpy(squares**0.5), radius).numpy() * (sites >= 0)
         used = own.any(1)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 import scipy
@@ -44,9 +44,10 @@ class Tracker:
             yield from self._compiled_analyses(start, stop).split(1)
             return
         ensemble = self._start(self._space(self.fitted, start))
-        for index, row in enumerate(self._rows(start, stop), start):
+        blocks = self.record.blocks(start, stop, self.fitted.like, min(1000, 2**20 // self.fitted.space.size))
+        for index, row in enumerate(chain.from_iterable(blocks), start):
             try:
-                ensemble = self._assimilate(ensemble, row)
+                ensemble = self._assimilate(ensemble, row if index > start else replace(row, gap=0.0))
             except DivergenceError:
                 self.restarts.append(index)
                 ensemble = self._start(from_climate(self.fitted))
@@ -111,14 +112,6 @@ class Tracker:
     @torch.no_grad()
     def _assimilate(self, ensemble: Tensor, row: Row) -> Tensor:
         return next(self.fitted.filter.run(self.fitted.space, [row], ensemble, self.generator)).ensemble
-
-    def _rows(self, start: int, stop: int) -> Iterator[Row]:
-        length = max(1, min(1000, 2**20 // self.fitted.space.size))
-        for first in range(start, stop, length):
-            # A window's first row has no gap, so each but the first takes one row more, and drops it.
-            extra = int(first > start)
-            span = (first - extra, min(first + length, stop))
-            yield from self.record.window([span], self.fitted.like).rows()[extra:]
 
 
 def from_climate(fitted: FittedModel) -> StateSpaceModel:

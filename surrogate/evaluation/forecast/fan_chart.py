@@ -11,10 +11,9 @@ from surrogate.evaluation.report.drawing import (
     INK,
     gallery,
     in_local_time,
-    legend,
     limits,
+    named_panels,
     numeric,
-    panels,
     text,
 )
 
@@ -33,8 +32,7 @@ def _fans(figure: Figure, forecast: xr.Dataset, past: xr.DataArray) -> None:
     means, bands, states = (
         fields_of(forecast[name]) for name in ("observed_mean", "observed_quantiles", "quantiles")
     )
-    all_axes = panels(figure, len(seen), columns=1 if len(seen) < 4 else 2, height=1.7)
-    for axes, name in zip(all_axes, seen, strict=False):
+    for name, axes in named_panels(figure, seen, columns=1 if len(seen) < 4 else 2, height=1.7):
         before, band = numeric(past["time"]), bands[name].values
         values, mean = seen[name].values.copy(), means[name].values
         if period := past.attrs.get("periods", {}).get(name):
@@ -56,8 +54,6 @@ def _fans(figure: Figure, forecast: xr.Dataset, past: xr.DataArray) -> None:
             ends = ends + period * np.round((mean - ends.mean(1)) / period)[:, None] if period else ends
             edges = axes.plot(ahead, ends, ":", color=BLUE, linewidth=1)
             edges[0].set_label("90 % of the true state")
-        axes.set_title(text(name))
-    legend(figure, all_axes[0])
 
 
 def _maps(figure: Figure, forecast: xr.Dataset) -> None:

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -12,6 +11,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from surrogate.assimilation.segments import Segment
 from surrogate.data.geography import cell_areas
 from surrogate.dynamics.scaling import Scaling
 from surrogate.evaluation.forecast.ensembles import Members, Tracker, crps, in_order, quantiles, warm_up_rows
@@ -29,18 +29,11 @@ SPIKE_SIZE = 3.5
 """In standard deviations of a forecast: from about here on a spike is the likelier cause of a miss."""
 
 
-@dataclass(frozen=True)
-class Stretch:
-    """The filter starts at ``start``; rows ``first:last`` are origins; their series ends before ``stop``."""
+def stretches(record: Record, first: int, limit: int, warm_up: int) -> list[Segment]:
+    """Every row from ``first`` on that another follows in its series; or about ``limit`` of them.
 
-    start: int
-    first: int
-    last: int
-    stop: int
-
-
-def stretches(record: Record, first: int, limit: int, warm_up: int) -> list[Stretch]:
-    """Every row from ``first`` on that another follows in its series; or about ``limit`` of them."""
+    The filter starts at a segment's ``start``; rows ``first:last`` are origins; their series ends before ``stop``.
+    """
     origins = first + np.flatnonzero(record.gaps[first + 1 :] > 0)
     if len(origins) > limit:
         length, warm_up = limit // STRETCHES, warm_up // STRETCHES
@@ -51,11 +44,11 @@ def stretches(record: Record, first: int, limit: int, warm_up: int) -> list[Stre
     for run in np.split(origins, np.flatnonzero(np.diff(origins) > 1) + 1) if len(origins) else []:
         series = np.searchsorted(edges, run[0], side="right")
         bounds = max(edges[series - 1], run[0] - warm_up), run[0], run[-1] + 1, edges[series]
-        found.append(Stretch(*map(int, bounds)))
+        found.append(Segment(*map(int, bounds)))
     return found
 
 
-def _example_origins(parts: list[Stretch], leads: int) -> list[tuple[Stretch, int]]:
+def _example_origins(parts: list[Segment], leads: int) -> list[tuple[Segment, int]]:
     """Evenly spaced among those that all leads follow, and never chosen by how well they do."""
     origins = [(part, row) for part in parts for row in range(part.first, min(part.last, part.stop - leads))]
     count = min(EXAMPLES, 1 + (len(origins) - 1) // max(1, leads // 2))
@@ -109,7 +102,7 @@ class Hindcast:
             self._score_stretch(part)
         self.restarts = sum(row >= first for row in self.tracker.restarts)
 
-    def _blank_example(self, part: Stretch, origin: int) -> dict[str, Array]:
+    def _blank_example(self, part: Segment, origin: int) -> dict[str, Array]:
         rows = origin + self.example_leads
         inside = (rows >= part.start) & (rows < part.stop)
         blank = np.full((len(rows), self.fitted.observed_layout.size), np.nan)
@@ -126,7 +119,7 @@ class Hindcast:
         beyond = self.record.within_limits(values + self.record.sides(start, stop) * 1e9)
         return torch.where(reported == beyond, reported, torch.nan).numpy()
 
-    def _score_stretch(self, part: Stretch) -> None:
+    def _score_stretch(self, part: Segment) -> None:
         values = self._readings(part.start, min(part.last + self.leads, part.stop))
         filled = self.baselines.carried_forward(values)
         analyses = islice(self.tracker.analyses(part.start, part.last), part.first - part.start, None)
@@ -144,7 +137,7 @@ class Hindcast:
         self.innovations.append(np.full_like(values[:1], np.nan))
 
     def _score_batch(
-        self, part: Stretch, origins: NDArray[np.intp], members: Members, values: Array, filled: Array
+        self, part: Segment, origins: NDArray[np.intp], members: Members, values: Array, filled: Array
     ) -> None:
         scaling, like = self.fitted.observed_scaling, self.fitted.like
         targets = origins + np.arange(1, min(self.leads, part.stop - 1 - origins[0]) + 1)[:, None]

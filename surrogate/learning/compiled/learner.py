@@ -21,7 +21,7 @@ from surrogate.learning.compiled.uncertainty import weight_covariance
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.ascent import CompiledState
 from surrogate.learning.em.embedding import regress
-from surrogate.learning.em.learner import EM, LAST_ITERATIONS
+from surrogate.learning.em.learner import EM
 from surrogate.learning.em.mstep import Transitions
 from surrogate.learning.em.pruning import MAX_TERMS, try_pruning
 from surrogate.learning.prior import CLOSED, WeightPrior
@@ -32,6 +32,7 @@ LINEAR_STEPS, LEVEL_STEPS = 8, 4
 PART_VALUES, PART_VALUES_PER_PARAMETER, PART_GROWTH = 1200, 15, 8
 """The least that the first part of the record holds, and how much longer each next one is."""
 REGRESSION_ROWS = 3000
+"""A first guess has only to find the right basin, so most of its steps are on no more rows than these."""
 PAIR_SLACK, MAX_SLACK = 20, 500
 """Many parameters can gain for ever, so each pair counts as so many values, up to so many times the record's."""
 PART_TOLERANCE = 1 / 6
@@ -55,14 +56,8 @@ class CompiledEM(EM):
         """The pass stays until ``weight_covariance`` has used it."""
 
     def iterate(self) -> dict[str, float]:
-        progress = self.progress
-        if progress.iteration == 0:
-            self._improve_first_guess()
-        if progress.iteration + LAST_ITERATIONS >= self.iterations and progress.rows < len(self.record):
-            if self.validating:
-                self.validation.end()
-            self.use_rows(len(self.record))
-        newton = self._newton()
+        self._begin_iteration()
+        progress, newton = self.progress, self._newton()
         if progress.compiled.gain == np.inf:
             newton.find_model_error(may_shrink=False)
             newton.correlate(self.model.model_error)
@@ -139,6 +134,10 @@ class CompiledEM(EM):
         rows = max(rows, round(values / self.record.values_per_row()))
         return rows if 2.5 * rows < len(self.record) else len(self.record)
 
+    @property
+    def _unknowns(self) -> Coordinates:
+        return Coordinates(self.model.dynamics, self.model.model_error, self.model.obs_error)
+
     def _newton(self) -> Newton:
         """At the model as it stands, on the rows that are in use."""
         model, progress, prior = self.model, self.progress, self.prior
@@ -149,9 +148,9 @@ class CompiledEM(EM):
         tolerance = min(tolerance, self.tolerance * MAX_SLACK * values)
         if progress.rows < len(self.record):
             tolerance = max(tolerance, PART_TOLERANCE * count)  # Stop short of fitting the noise of a part.
-        everything = Coordinates(model.dynamics, model.model_error, model.obs_error)
         of_q, of_r = (
-            everything.select(error.log_variance).numpy() for error in (model.model_error, model.obs_error)
+            self._unknowns.select(error.log_variance).numpy()
+            for error in (model.model_error, model.obs_error)
         )
         groups = [np.flatnonzero(entries.numpy()) for entries in prior.groups.values()]
         own = Prior(prior.centre.numpy(), prior.precision.numpy(), groups)
@@ -167,12 +166,10 @@ class CompiledEM(EM):
         )
 
     def _adopt(self, newton: Newton) -> FilterPass:
-        model, found = self.model, newton.current
+        found = newton.current
         if not np.isfinite(found.log_likelihood):
             raise DivergenceError("The filter's likelihood is no longer finite.")
-        Coordinates(model.dynamics, model.model_error, model.obs_error).set(
-            torch.from_numpy(found.parameters)
-        )
+        self._unknowns.set(torch.from_numpy(found.parameters))
         for i, entries in zip(self.prior.groups, newton.prior.groups, strict=True):
             self.prior.strengths[i] = float(newton.prior.precision[entries[0]])
         self._latest, self.progress.fit.log_likelihood = found, found.log_likelihood

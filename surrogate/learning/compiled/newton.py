@@ -13,19 +13,25 @@ from surrogate.errors import DivergenceError
 from surrogate.learning.compiled.forecasts import TracedForecasts
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.ascent import CompiledState
-from surrogate.learning.newton.corrections import Factor, geodesic_correction, secant_update, solve
+from surrogate.learning.newton.corrections import (
+    MAX_LOG_STEP,
+    Factor,
+    geodesic_correction,
+    secant_update,
+    solve,
+)
 from surrogate.learning.prior import evidence_precision
-from surrogate.statespace.covariances.base import Covariance
+from surrogate.statespace.covariances.base import Covariance, variance_floor
 
 Mask = NDArray[np.bool_]
 
-LOG_FLOOR = math.log(1e-10)
-MAX_LOG_STEP = 3.0
-"""No variance changes more than twentyfold in a step."""
+LOG_FLOOR = math.log(variance_floor(torch.float64))
 MIN_DAMPING = 1e-11
+"""Next to none, but above zero, so that a factor can raise it again."""
 RIDGE = 1e-3
 """On the steps of the weights, so that one of which the data tell nothing stays where it is."""
 MAX_TRIALS = 7
+"""The last is under a hundredth as long as the first. If even that loses, the score is no guide."""
 SUFFICIENT = 0.1
 """A step that gains less of what it predicts has gone too far, perhaps into another basin."""
 SMALL_GAINS = 3
@@ -33,6 +39,7 @@ SMALL_GAINS = 3
 LARGE_GAIN = 0.03
 """For each observed value."""
 GEODESIC_ACCURACY, POWELL_SHARE = 0.003, 0.2
+"""Float64 forecasts allow a finer bend than those of torch. The share of the curvature is Powell's own."""
 BEND_VALUES = 15
 """For each weight: the values on which a step is bent. With few, it goes astray at states that are not among them."""
 STRAINED = 0.1

@@ -14,14 +14,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 from surrogate.assimilation.compiled.lanes import LANES, Array
 from surrogate.assimilation.compiled.simulation import Simulation
 from surrogate.data.scaling import gaps_filled
-from surrogate.learning.compiled.newton import Prior, solve
+from surrogate.learning.compiled.newton import SMALL_GAINS, Prior, solve
 
 DAMPINGS = 2.5 ** np.arange(-6.0, LANES - 6)
 """The multiples of the last damping that a step tries at once."""
 PROBE = 0.1
 """The share of a step at which its curvature is measured."""
-SMALL_GAINS, LAGS = 3, 4
+LAGS = 4
+"""Of the autoregression of a run's errors: enough for two oscillations."""
 SMALLEST_VARIANCE = 1e-14
+"""It keeps the logarithm finite where a run matches exactly."""
 MAX_SERIES = 40
 """The most that a fit takes, since each adds its first state to the parameters."""
 MAX_GROWTH = 3.0

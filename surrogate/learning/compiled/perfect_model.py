@@ -9,6 +9,7 @@ from surrogate.learning.compiled.newton import RIDGE, Prior
 from surrogate.learning.compiled.output_error import MAX_SERIES, OutputError
 
 STEPS, TOLERANCE = 100, 1e-5
+"""Generous, since a step needs no filter, and the likelihood's steps stay in the basin where these end."""
 
 
 def output_error_starts(likelihood: Likelihood, prior: Prior, guesses: list[Array]) -> list[Array]:

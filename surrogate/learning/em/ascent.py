@@ -22,6 +22,7 @@ from surrogate.registry import Count, Natural, NonNegative
 from surrogate.statespace.model import StateSpaceModel
 
 MAX_REJECTIONS = 5
+"""In a row. By then a step is a small part of the first, and its direction is at fault."""
 SHORTENING = 1 / 3
 """The share of a rejected step that is tried next, in the parameters that Newton's step does not cover."""
 SLACK, NONLINEAR_SLACK = 1000, 3000

@@ -14,10 +14,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from surrogate.data.scaling import gaps_filled
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.mstep import Transitions, fit_weights
 from surrogate.learning.em.validation import FITTED_SHARE
-from surrogate.learning.newton.corrections import Array, Factor, Forecasts, bend
+from surrogate.learning.newton.corrections import GEODESIC_ACCURACY, Array, Factor, Forecasts, bend
 from surrogate.learning.newton.jacobians import TorchForecasts
 from surrogate.learning.newton.quadratic import MAX_NEWTON_SIZE
 from surrogate.learning.prior import CLOSED, WEAK, WeightPrior
@@ -25,10 +26,13 @@ from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record
 
 MAX_VALUES = 20_000
+"""Of the record's first rows. A start needs no more, since the likelihood's steps follow on all of them."""
 MAX_JACOBIAN = 12_000_000
+"""The entries that Levenberg-Marquardt may hold: some 50 MB."""
 MAX_DELAYS = 50
+"""It bounds the size of the SVD for a record that hardly changes."""
 MIN_DAMPING, FIRST_DAMPING, MAX_DAMPING = 1e-7, 1e-2, 1e6
-GEODESIC_ACCURACY = 0.02
+"""The least is the rounding error of the float32 slopes. At the most a step is too short to matter."""
 TOLERANCE, PATIENCE = 0.05, 5
 """A regression ends once so many steps in a row have gained, on average, less than so much for each weight."""
 
@@ -180,9 +184,7 @@ def delay_coordinates(record: Record, sites: int, fields: int, plain: bool) -> T
     rows, first = np.arange(len(record)), np.zeros(len(record), dtype=int)
     for start, stop in record.series():
         first[start:stop] = start
-        for column in values[start:stop].T:
-            seen = np.flatnonzero(np.isfinite(column))
-            column[:] = np.interp(np.arange(stop - start), seen, column[seen]) if len(seen) else 0
+        values[start:stop] = gaps_filled(values[start:stop])
     present = torch.from_numpy(values).unflatten(1, (-1, sites)).mT
     hidden = fields - present.shape[-1]
     delays = [present[np.maximum(rows - lag, first)] for lag in range(1, max(MAX_DELAYS, hidden) + 1)]

@@ -9,7 +9,6 @@ from torch import Tensor
 from surrogate.assimilation.distributed import total
 from surrogate.errors import DivergenceError
 from surrogate.learning.coordinates import Coordinates
-from surrogate.learning.damping import backtrack
 from surrogate.learning.em.mstep import Transitions, whitened_errors
 from surrogate.learning.prior import WeightPrior
 from surrogate.statespace.linalg import eye, normal
@@ -18,6 +17,7 @@ from surrogate.statespace.model import StateSpaceModel
 LONGEST_STEP = 1.0
 """Of any one weight in one Gauss-Newton step: a factor e for a positive parameter."""
 MAX_TRIALS = 6
+"""Each is at most a quarter as long as the one before, so the last is under a thousandth of the first."""
 TOLERANCE = 1e-3
 """A fall of the cost, in nats, that is too small to go on for."""
 
@@ -56,11 +56,12 @@ class EnsembleFit:
             curvature = products[1:, 1:] + directions * prior.precision @ directions.T
             if not curvature.isfinite().all():
                 raise DivergenceError("The model is not finite near the present parameters.")
-            if not (found := backtrack(cost, point, value, _trust_steps(gradient, curvature, directions))):
-                break
-            before, (_, move, value) = value, found
-            point, moves = point + move, [*moves, move]
-            if before - value < TOLERANCE:
+            before = value
+            for move in _trust_steps(gradient, curvature, directions):
+                if (lower := cost(point + move)) < value:
+                    point, value, moves = point + move, lower, [*moves, move]
+                    break
+            if not before - value >= TOLERANCE:
                 break
         weights.set(point)
         return value / transitions.before[:, 0].numel()

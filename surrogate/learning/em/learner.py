@@ -75,6 +75,17 @@ class EM(Ascent):
         return last_steps if self.progress.newton.exact_score else newton
 
     def iterate(self) -> dict[str, float]:
+        self._begin_iteration()
+        self.step()
+        fit, rows = self.progress.fit, self.progress.rows
+        figures = {"log_likelihood": fit.log_likelihood / fit.observations, "loss": fit.loss, "rows": rows}
+        self.stage(self)
+        return figures
+
+    def results(self) -> dict[str, Any]:
+        return {"kept_linear": self.prior.gate_strength == CLOSED} if self.prior.gated else {}
+
+    def _begin_iteration(self) -> None:
         progress = self.progress
         if progress.iteration == 0:
             self._improve_first_guess()
@@ -82,14 +93,6 @@ class EM(Ascent):
             if self.validating:
                 self.validation.end()
             self.use_rows(len(self.record))
-        self.step()
-        fit, rows = progress.fit, progress.rows
-        figures = {"log_likelihood": fit.log_likelihood / fit.observations, "loss": fit.loss, "rows": rows}
-        self.stage(self)
-        return figures
-
-    def results(self) -> dict[str, Any]:
-        return {"kept_linear": self.prior.gate_strength == CLOSED} if self.prior.gated else {}
 
     def _improve_first_guess(self) -> None:
         model, progress = self.model, self.progress

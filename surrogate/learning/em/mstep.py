@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from surrogate.assimilation.distributed import my_share, total, total_with_gradient
+from surrogate.assimilation.distributed import my_share, total
 from surrogate.assimilation.estep import Posterior
-from surrogate.learning.coordinates import Coordinates, minimize
+from surrogate.learning.coordinates import MODERATE_CHANGE, Coordinates, minimize
 from surrogate.learning.prior import WeightPrior
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record
@@ -74,16 +74,12 @@ def fit_weights(model: StateSpaceModel, transitions: Transitions, prior: WeightP
 
     def loss(point: Tensor) -> tuple[float, Tensor]:
         weights.set(point)
-        value, gradient = 0.0, torch.zeros_like(point)
-        for chunk in errors():
-            misfit = chunk.square().sum() / 2
-            value, gradient = value + misfit.item(), gradient + weights.gradient(misfit)
-        value, gradient = total_with_gradient(value, gradient)
+        value, gradient = weights.summed(chunk.square().sum() / 2 for chunk in errors())
         return (value + prior.cost(point)) / values, (gradient + prior.slope(point)) / values
 
     if not len(weights):
         return loss(weights.get())[0]
-    best, value = minimize(loss, weights.get(), 0.1, steps)
+    best, value = minimize(loss, weights.get(), MODERATE_CHANGE, steps)
     weights.set(best)
     return value
 

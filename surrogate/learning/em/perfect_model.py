@@ -12,8 +12,8 @@ from surrogate.learning.learner import Learner
 from surrogate.statespace.covariances.base import Diagonal
 from surrogate.statespace.model import StateSpaceModel
 
-ITERATIONS = 5
-FIRST_VARIANCE = 0.1
+ITERATIONS, FIRST_VARIANCE = 5, 0.1
+"""A tenth of the data's variance lets the filter follow them, and a few iterations then find the basin."""
 
 
 def start_with_model_error(learner: Learner, em: Callable[..., Learner]) -> None:

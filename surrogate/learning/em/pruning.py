@@ -20,6 +20,7 @@ from surrogate.learning.uncertainty import slopes_of
 from surrogate.statespace.model import StateSpaceModel
 
 MAX_TERMS = 400
+"""Each takes a reverse pass, and eliminating them costs their cube."""
 MAX_ERRORS = 3.5
 """A term further from zero than this many standard errors stays."""
 

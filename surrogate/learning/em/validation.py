@@ -21,6 +21,7 @@ from surrogate.statespace.record import Record
 VALUES_PER_WEIGHT = 100
 """With more observed values than this for each weight, a weak prior is safe."""
 FITTED_SHARE = 0.8
+"""The customary split: enough is left to score on, and the fit is nearly that of all rows."""
 LEVELS = (10.0, 0.3, 0.01, 0.0)
 """The prior's precisions after the linear level, relative to what the data tell about one weight."""
 SIGNIFICANT = 1.5

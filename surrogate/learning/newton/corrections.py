@@ -10,7 +10,12 @@ from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[np.float64]
 
+MAX_LOG_STEP = 3.0
+"""No variance changes more than twentyfold in a step."""
+GEODESIC_ACCURACY = 0.02
+"""The share of a step's change that is not worth mending, where the forecasts may be in float32."""
 MAX_BENDS = 3
+"""All use the slopes of the first, so each mends less than the one before."""
 
 
 class Forecasts(Protocol):

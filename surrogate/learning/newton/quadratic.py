@@ -12,7 +12,7 @@ from surrogate.assimilation.segments import cut
 from surrogate.assimilation.smoothers.base import Smoothed
 from surrogate.errors import DivergenceError
 from surrogate.learning.coordinates import Coordinates, flatten
-from surrogate.learning.damping import damped
+from surrogate.learning.newton.corrections import MAX_LOG_STEP
 from surrogate.learning.newton.jacobians import weight_jacobian
 from surrogate.learning.newton.sensitivity import FrozenFilter, Unknowns, covariance_score
 from surrogate.learning.prior import WeightPrior
@@ -151,7 +151,7 @@ class Quadratic:
             slope[: self.count] -= self.prior.slope(self.origin[: self.count])
             extra[: self.count] = self.prior.precision
         # As a variance goes to zero its information vanishes faster than its score; this bounds the step.
-        extra = torch.where(self.scales, 0.01 + slope.abs() / 3, extra)
+        extra = torch.where(self.scales, 0.01 + slope.abs() / MAX_LOG_STEP, extra)
         for full in _learned_covariances(self.model):
             if isinstance(full, Full):
                 # The same term of the exact curvature, for the entries that mix variable j into variable i.
@@ -161,8 +161,9 @@ class Quadratic:
                 extra[self.coordinates.select(full.mixing)] += 2 * scores[i] * (levels[j] - levels[i]).exp()
         free = ~(self.scales & (self.origin < self.floor + 0.01) & (slope < 0))
         curvature = self.information + extra.diag()
-        decoupled = (curvature * (free & free[:, None])).diagonal_scatter(curvature.diagonal())
-        inverse = torch.cholesky_inverse(torch.linalg.cholesky(damped(decoupled, damping, 1e-12)))
+        decoupled = curvature * (free & free[:, None])
+        damped = decoupled.diagonal_scatter(curvature.diagonal() * (1 + damping) + 1e-12)
+        inverse = torch.cholesky_inverse(torch.linalg.cholesky(damped))
         ideal = inverse @ (slope * free)
         step = self.bounded(ideal)
 
@@ -179,7 +180,9 @@ class Quadratic:
 
     def bounded(self, step: Tensor) -> Tensor:
         """With no variance changed more than twentyfold, or taken below the floor."""
-        return torch.where(self.scales, step.clamp(-3, 3).maximum(self.floor - self.origin), step)
+        return torch.where(
+            self.scales, step.clamp(-MAX_LOG_STEP, MAX_LOG_STEP).maximum(self.floor - self.origin), step
+        )
 
     def adapt_prior(self, damping: float) -> None:
         def posterior() -> tuple[Tensor, Tensor]:

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from surrogate.assimilation.distributed import total, total_with_gradient
+from surrogate.assimilation.distributed import total
 from surrogate.learning.coordinates import Coordinates, minimize
 from surrogate.learning.newton.sensitivity import FrozenFilter
 from surrogate.learning.prior import WeightPrior
 from surrogate.statespace.model import StateSpaceModel
 
 PROBES = 8
+"""Each costs a reverse pass. So many give the diagonal within about half, which is enough for a scale."""
 
 
 def quasi_newton(
@@ -45,11 +46,7 @@ def quasi_newton(
 
     def loss(point: Tensor) -> tuple[float, Tensor]:
         weights.set(point)
-        gain, gradient = 0.0, torch.zeros_like(point)
-        for batch in batches:
-            improvement = batch.improvement()
-            gain, gradient = gain + improvement.item(), gradient + weights.gradient(improvement)
-        gain, gradient = total_with_gradient(gain, gradient)
+        gain, gradient = weights.summed(batch.improvement() for batch in batches)
         penalty = damping * curvature * (point - origin)
         cost = prior.cost(point) - prior.cost(origin) + float(penalty @ (point - origin)) / 2
         return cost - gain, prior.slope(point) + penalty - gradient

@@ -10,13 +10,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from surrogate.assimilation.distributed import total
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.assimilation.smoothers.rts import EnRTS
-from surrogate.errors import DivergenceError
 from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em import mstep
-from surrogate.learning.newton.corrections import geodesic_correction, secant_update
+from surrogate.learning.newton.corrections import GEODESIC_ACCURACY, geodesic_correction, secant_update
 from surrogate.learning.newton.jacobians import TorchForecasts
 from surrogate.learning.newton.quadratic import Quadratic, Sensitivities, jeffreys_cost, newton_unknowns
 from surrogate.learning.newton.quasi_newton import quasi_newton
@@ -25,11 +23,13 @@ from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record
 
 FIRST_DAMPING, MIN_DAMPING = 1e-3, 1e-5
+"""The information is sampled and holds the gains fixed, so its faintest directions always need some damping."""
 GOOD_RATIO, FAIR_RATIO, POOR_RATIO = 0.75, 0.5, 0.25
 """Of a step's gain to its predicted gain."""
 OVER_RELAXATION_GROWTH, MAX_OVER_RELAXATION, SLOPE_LEFT = 1.6, 2.5, 0.15
 """The variances' steps grow by the first, up to the second, while that share of their slope outlasts a step."""
-GEODESIC_ACCURACY, POWELL_SHARE = 0.02, 0.3
+POWELL_SHARE = 0.3
+"""Of the curvature that a secant update leaves. More than Powell's 0.2, since the score may be inexact."""
 EXACT_SCORE_SIZE, EXACT_SCORE_VALUES = 16, 30_000
 """Up to so many variables and observed values, differentiating the filter itself is cheap enough for the last steps."""
 
@@ -72,10 +72,11 @@ class Refinement:
     def propose(self, posterior: Posterior, found: Sensitivities, generator: torch.Generator) -> None:
         """Move the model to the next proposal. ``generator`` is in the state in which the E-step got it."""
         model, state, unknowns = self.model, self.state, found.unknowns
-        score, information = found.result()
+        coordinates, (score, information) = unknowns.coordinates(model), found.result()
         if state.exact_score:
-            score = self._exact_score(unknowns.coordinates(model), score, generator)
-        origin = unknowns.coordinates(model).get()
+            value, exact = coordinates.summed(self.estep.log_likelihoods(model, generator))
+            score = exact if math.isfinite(value) and exact.isfinite().all() else score
+        origin = coordinates.get()
         if state.origin is not None and state.score is not None:
             step = origin - state.origin
             if state.exact_score or not found.weight_count:
@@ -155,16 +156,6 @@ class Refinement:
             and isinstance(self.estep.smoother, EnRTS)  # Iterative ones have a likelihood of their own.
             and newton_unknowns(model).weights
         )
-
-    def _exact_score(self, coordinates: Coordinates, fallback: Tensor, generator: torch.Generator) -> Tensor:
-        score = torch.zeros_like(fallback)
-        try:
-            for part in self.estep.log_likelihoods(self.model, generator):
-                score += coordinates.gradient(part)
-        except DivergenceError:
-            score += torch.nan
-        score = total(score)
-        return score if score.isfinite().all() else fallback
 
 
 def _straightened(

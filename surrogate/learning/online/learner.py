@@ -11,6 +11,9 @@ from surrogate.learning.online.statistics import learned_errors
 from surrogate.registry import Count, register
 from surrogate.statespace.model import StateSpaceModel
 
+BLOCK_VALUES = 4096
+"""How much of a record is in memory at a time."""
+
 
 @register("method", "online_em")
 class OnlineEM(Learner):
@@ -60,7 +63,9 @@ class OnlineEM(Learner):
         record, blocks_left = self.estep.record, self.iterations - self.progress.iteration
         stop = self.rows + -((self.rows - len(record)) // blocks_left)
         log_likelihood, observations = 0.0, 0
-        for rows in online.blocks_of(record, self.rows, stop, self.model.initial_mean.detach()):
+        for rows in record.blocks(
+            self.rows, stop, self.model.initial_mean.detach(), BLOCK_VALUES // self.model.size
+        ):
             for cycle in self.recursion.run(rows):
                 log_likelihood += cycle.log_likelihood.item()
             observations += int(sum(row.mask.sum() for row in rows))

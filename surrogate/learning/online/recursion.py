@@ -2,10 +2,9 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
-import numpy as np
 import torch
 from pydantic import Field
 from torch import Tensor
@@ -23,7 +22,7 @@ from surrogate.learning.online.statistics import (
 )
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.model import StateSpaceModel
-from surrogate.statespace.record import Record, Row
+from surrogate.statespace.record import Row
 
 Decay = Annotated[float, Field(gt=0.5, le=1)]
 Kind = Literal["smoother", "importance"]
@@ -31,8 +30,6 @@ Lag = Annotated[int, Field(ge=0, le=1000)]
 Samples = Annotated[int, Field(ge=1, le=10_000)]
 Memory = Annotated[int, Field(ge=2)]
 
-BLOCK_VALUES = 4096
-"""How much of a record is in memory at a time."""
 STALE = 0.25
 """The share of new statistics in an average at which an M-step is due. Later on, that takes some rows."""
 _SUMS = ("averages", "counts", "stale")
@@ -162,17 +159,6 @@ class Recursion:
             name: part.to(like if part.is_floating_point() else like.device)
             for name, part in self.expectation.pending.items()
         }
-
-
-def blocks_of(record: Record, start: int, stop: int, like: Tensor) -> Iterator[list[Row]]:
-    """These rows of a record, a few at a time, and cut where a series begins."""
-    while start < stop:
-        end = min(stop, start + max(1, BLOCK_VALUES // like.shape[-1]))
-        breaks = np.flatnonzero(record.gaps[start + 1 : end] == 0)
-        end = start + 1 + int(breaks[0]) if len(breaks) else end
-        rows = record.window([(start, end)], like).rows()
-        yield [replace(row, gap=gap) for row, gap in zip(rows, record.gaps[start:end].tolist(), strict=True)]
-        start = end
 
 
 def _expectation(kind: Kind, model: StateSpaceModel, filter: Filter, settings: Settings) -> Expectation:

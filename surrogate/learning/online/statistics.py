@@ -20,8 +20,8 @@ from surrogate.statespace.record import Row
 Scatters = dict[str, Tensor]
 """For ``model_error`` and ``obs_error``, where learned: (batch, ...) in the form that ``maximize`` takes."""
 
-DEFAULT_SAMPLES = 20
-PROBES = 4
+DEFAULT_SAMPLES, PROBES = 20, 4
+"""Draws for each member, and vectors of signs. Few do, since their noise averages out over the rows."""
 
 
 def learned_errors(model: StateSpaceModel) -> dict[str, Covariance]:

@@ -19,6 +19,7 @@ from surrogate.statespace.record import Record, Row
 from surrogate.statespace.taper import dense_taper
 
 MAX_HALVINGS = 8
+"""The last is under a hundredth of the step, and as good as none."""
 
 
 class AugmentedEnVar(Windowed):

@@ -20,6 +20,7 @@ from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record
 
 GAUSS_NEWTON_STEPS = 5
+"""An M-step need not converge: the next loop on the window goes on from it."""
 
 
 @register("method", "windowed")
