@@ -1,10 +1,23 @@
 """Grids on latitude and longitude."""
 
+import re
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.data.io.grids import geographic
 from surrogate.data.layout import Layout
+
+_GEOGRAPHIC = re.compile(r"\b(?:nav|geo|grid|[cgnrtuvx])?(lon|lat)(g?itude|g|s|rho|[ctuv])?\b")
+
+
+def geographic(name: object, attributes: Mapping[Any, Any]) -> str:
+    """Whether a coordinate is a "longitude", a "latitude", or neither."""
+    units = re.match(r"degrees?_?([en])", str(attributes.get("units", "")).lower())
+    named = _GEOGRAPHIC.search(re.sub(r"[\d_]", " ", str(name).lower()))
+    mark = units[1] if units else named[1] if named else ""
+    return {"e": "longitude", "lon": "longitude", "n": "latitude", "lat": "latitude"}.get(mark, "")
 
 
 def cell_areas(layout: Layout) -> NDArray[np.float64] | None:

@@ -64,10 +64,8 @@ class Stacked(LazyValues):
     ) -> None:
         # Transposing is left until a block is in memory: xarray reads a transposed file cell by cell.
         self.arrays, self.dims, self.source, self.ranges = arrays, dims, source, ranges
-        self.widths = [
-            math.prod(a.sizes[d] for d in order[1:]) for a, order in zip(arrays, dims, strict=True)
-        ]
-        self.shape = (arrays[0].sizes[dims[0][0]], sum(self.widths))
+        width = sum(math.prod(a.sizes[d] for d in order[1:]) for a, order in zip(arrays, dims, strict=True))
+        self.shape = (arrays[0].sizes[dims[0][0]], width)
 
     def _read(self, rows: NDArray[np.intp]) -> NDArray[np.float64]:
         out = np.empty((len(rows), self.shape[1]))

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from surrogate.data.io.limits import MAX_LOADED_BYTES, check_size
 from surrogate.data.io.series import field_position, listed, position, stem
-from surrogate.data.layout import Layout
+from surrogate.data.limits import check_memory
 from surrogate.data.observations import Observations
 from surrogate.data.units import same_units
 from surrogate.errors import InputError
@@ -48,18 +47,13 @@ def _by_label(observations: Observations, name: str, column: str) -> dict[str, s
     return {field: own for field, own in pairs.items() if np.isfinite(by_field[:, fields.index(field)]).any()}
 
 
-def with_error_columns(layout: Layout, columns: Mapping[str, str]) -> Layout:
-    return replace(layout, fields=tuple(dict.fromkeys([*layout.fields, *columns.values()])))
-
-
 def split_errors(observations: Observations, columns: Mapping[str, str] | None) -> Observations:
     """With these columns as the ``standard_errors`` of their variables, and no longer as variables."""
     if not columns or observations.standard_errors is not None:
         return observations
     layout, notes = observations.layout, list(observations.notes)
-    size = 8 * len(observations) * layout.size
-    check_size(
-        "A record with standard errors", size, MAX_LOADED_BYTES, "bytes", f"Use a part, or drop {KEY}."
+    check_memory(
+        "A record with standard errors", 8 * len(observations) * layout.size, f"Use a part, or drop {KEY}."
     )
     shape = len(observations), len(layout.fields), layout.sites
     values, errors = observations.values[:].reshape(shape), np.full(shape, np.nan)

@@ -8,22 +8,22 @@ import math
 import os
 import re
 import zipfile
+from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from surrogate.data.io.arrays import read_array
 from surrogate.data.io.formats.matlab import read_matlab
 from surrogate.data.io.formats.netcdf import read_netcdf, read_zarr
-from surrogate.data.io.formats.opening import import_extra, opening
-from surrogate.data.io.limits import MAX_LOADED_BYTES, MAX_TEXT_BYTES, USE_NETCDF, check_size
-from surrogate.data.io.named import read_named
-from surrogate.data.io.series import Options, RawSeries, listed, pick
-from surrogate.data.io.tables.columns import read_table
-from surrogate.data.io.tables.frames import read_frame
-from surrogate.data.io.tables.headers import find_table
-from surrogate.data.io.tables.text import read_text
+from surrogate.data.io.formats.opening import Content, import_extra, opening
+from surrogate.data.io.formats.text import read_text
+from surrogate.data.io.objects import library_of
+from surrogate.data.io.series import Options, Source, listed, pick
+from surrogate.data.io.tables.cells import Rows
+from surrogate.data.limits import MAX_TEXT_BYTES, USE_NETCDF, check_memory, check_size
 from surrogate.errors import InputError
 from surrogate.registry import suggest
 
@@ -33,16 +33,40 @@ _COMPRESSED: dict[bytes, Any] = {
     **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
 }
 _REFUSED = {
-    b"\x80\x02": "a pickle, which could run code",
-    b"\x80\x03": "a pickle, which could run code",
-    b"\x80\x04": "a pickle, which could run code",
-    b"\x80\x05": "a pickle, which could run code",
+    **{bytes([0x80, protocol]): "a pickle, which could run code" for protocol in range(2, 6)},
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
     b"GRIB": "a GRIB file",
     b"ARROW1": "an Arrow or Feather file",
     b"\x0e\x03\x13\x01": "an HDF4 file",
 }
 _BINARY_SUFFIXES = (".nc", ".nc4", ".npy", ".npz", ".mat", ".xlsx", ".parquet")
+
+
+def find_sources(given: Any, options: Options) -> list[tuple[Any, Source]]:
+    """Each file or object of a path, a glob or a list."""
+    is_list = isinstance(given, Sequence) and not isinstance(given, str | bytes)
+    if is_list and not len(given):
+        raise InputError("The list of observations is empty. Give a file in data.path, or an array.")
+    several = is_list and all(map(_is_source, given))
+    items = [
+        found
+        for item in (given if several else [given])
+        for found in (find_files(item) if isinstance(item, str | os.PathLike) else [item])
+    ]
+    names = Counter(item.name for item in items if isinstance(item, Path))
+    sources, notes = [], list[str]()
+    for number, item in enumerate(items):
+        name, short = f"Item {number} of the list" if several else "The data", f"series {number}"
+        if isinstance(item, Path):
+            name, short = str(item), str(item) if names[item.name] > 1 else item.name
+        sources.append((item, Source(name, options, notes, short)))
+    return sources
+
+
+def _is_source(item: Any) -> bool:
+    """Whether an item of a list is a series, and not a row or a number."""
+    whole = isinstance(item, str | os.PathLike | xr.Dataset | xr.DataTree) or library_of(item) == "polars"
+    return whole or getattr(item, "ndim", 0) > 0
 
 
 def find_files(pattern: str | os.PathLike[str]) -> list[Path]:
@@ -63,14 +87,13 @@ def find_files(pattern: str | os.PathLike[str]) -> list[Path]:
     raise InputError(f"{text} does not exist. {hint if hint.startswith('Did') else 'Check data.path.'}")
 
 
-def read_file(path: Path, options: Options, notes: list[str]) -> list[RawSeries]:
-    source = str(path)
+def open_file(path: Path, source: Source) -> Content:
     if path.is_dir():
         if not any((path / name).exists() for name in ("zarr.json", ".zgroup", ".zarray")):
             raise InputError(
                 f"{source} is a folder. Name a file in data.path, or several: '{path / '*.csv'}'."
             )
-        return read_zarr(path, options, notes)
+        return read_zarr(path, source)
     if not path.is_file():
         raise InputError(f"{source} is a pipe or a device. Save the data to a file, and name that.")
     with opening(source, "file"), path.open("rb") as file:
@@ -83,25 +106,24 @@ def read_file(path: Path, options: Options, notes: list[str]) -> list[RawSeries]
                 f"{source} is {kind}. That is not supported: save the data as CSV, xlsx, NetCDF or .npy."
             )
     if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")):
-        return read_netcdf(path, options, notes)
+        return read_netcdf(path, source)
     if head.startswith(b"PAR1"):
-        return _read_parquet(path, options, notes)
+        return _read_parquet(path, source)
     if head.startswith(b"\x93NUMPY"):
         with opening(source, ".npy file"):
             with path.open("rb") as file:
                 _npy_bytes(file, source)
-            array = np.load(path, mmap_mode="r", allow_pickle=False)
-        return read_array(array, source, options, notes)
+            return np.load(path, mmap_mode="r", allow_pickle=False)
     is_mat = path.suffix.lower() == ".mat"
     # Version 4 has no header, but starts with a small 32-bit number.
     if (head.startswith(b"MATLAB") and b"MAT-file" in head) or (is_mat and 0 in head[:4]):
-        return read_matlab(path, options, notes)
+        return read_matlab(path, source)
     if is_mat and head.startswith((b"# Created by Octave", b"Octave-1")):
         raise InputError(
             f"{source} is in Octave's own format, which is not supported. Write it with save -v7."
         )
     if head.startswith(b"PK\x03\x04"):
-        return _read_zip(path, options, notes)
+        return _read_zip(path, source)
     ascii_mat = is_mat and re.fullmatch(rb"[-+.\de\sNanIf]+", head)
     if path.suffix.lower() in _BINARY_SUFFIXES and not ascii_mat:
         raise InputError(f"{source} is truncated, or is not the {path.suffix} file that its name says it is.")
@@ -109,15 +131,10 @@ def read_file(path: Path, options: Options, notes: list[str]) -> list[RawSeries]
     opener = next((opener for mark, opener in _COMPRESSED.items() if head.startswith(mark)), None)
     with opening(source, "file"), (opener or open)(path, "rb") as file:
         content = file.read(MAX_TEXT_BYTES + 1 if opener else -1)
-    return _read_bytes(content, source, options, notes)
+    return read_text(content, source)
 
 
-def _read_bytes(content: bytes, source: str, options: Options, notes: list[str]) -> list[RawSeries]:
-    check_size(source, len(content), MAX_TEXT_BYTES, "bytes of text", USE_NETCDF)
-    return read_table(read_text(content, source, options, notes), options, notes)
-
-
-def _npy_bytes(file: Any, source: str) -> int:
+def _npy_bytes(file: Any, source: Source) -> int:
     """The size that a .npy header announces."""
     format = np.lib.format
     reader = (
@@ -129,50 +146,41 @@ def _npy_bytes(file: Any, source: str) -> int:
     return math.prod(shape) * dtype.itemsize
 
 
-def _read_parquet(path: Path, options: Options, notes: list[str]) -> list[RawSeries]:
+def _read_parquet(path: Path, source: Source) -> Content:
     parquet = import_extra("pyarrow.parquet", "parquet", f"{path} is a Parquet file")
-    with opening(str(path), "Parquet file"), parquet.ParquetFile(path) as file:
-        size = 8 * file.metadata.num_rows * file.metadata.num_columns
-        check_size(str(path), size, MAX_LOADED_BYTES, "bytes", USE_NETCDF)
-        frame = file.read().to_pandas()
-    return read_frame(frame, str(path), options, notes)
+    with opening(source, "Parquet file"), parquet.ParquetFile(path) as file:
+        check_memory(source, 8 * file.metadata.num_rows * file.metadata.num_columns)
+        return file.read().to_pandas()
 
 
-def _read_zip(path: Path, options: Options, notes: list[str]) -> list[RawSeries]:
-    source = str(path)
+def _read_zip(path: Path, source: Source) -> Content:
     with opening(source, f"{path.suffix or 'zip'} file"), zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
-        size = sum(member.file_size for member in archive.infolist())
-        if all(name.endswith(".npy") for name in names):
-            size = sum(_npy_bytes(archive.open(name), source) for name in names)
-            check_size(source, size, MAX_LOADED_BYTES, "bytes", USE_NETCDF)
-            arrays = {
+        if names and all(name.endswith(".npy") for name in names):
+            check_memory(source, sum(_npy_bytes(archive.open(name), source) for name in names))
+            return {
                 name[:-4]: np.lib.format.read_array(archive.open(name), allow_pickle=False) for name in names
             }
-        else:
-            check_size(source, size, MAX_TEXT_BYTES, "bytes when unpacked", USE_NETCDF)
-            arrays, content = {}, archive.read(names[0]) if len(names) == 1 else b""
-    if arrays:
-        return read_named(arrays, source, options, notes)
+        size = sum(member.file_size for member in archive.infolist())
+        check_size(source, size, MAX_TEXT_BYTES, "bytes when unpacked", USE_NETCDF)
+        content = archive.read(names[0]) if len(names) == 1 else b""
     if "xl/workbook.xml" in names:
-        return _read_workbook(path, options, notes)
+        return _read_workbook(path, source)
     if len(names) == 1:
-        return _read_bytes(content, source, options, notes)
+        return read_text(content, source)
     raise InputError(
         f"{source} is an archive of {listed(names, 4)}. Unpack it, or save it as CSV, xlsx or .npz."
     )
 
 
-def _read_workbook(path: Path, options: Options, notes: list[str]) -> list[RawSeries]:
+def _read_workbook(path: Path, source: Source) -> Content:
     import openpyxl
 
-    source, sheets = str(path), {}
+    wanted, sheets = source.options.sheet, {}
     with opening(source, "workbook"), path.open("rb") as file:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         shown = [sheet.title for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        for name in (
-            shown if options.sheet is None else pick([options.sheet], book.sheetnames, "sheet", source)
-        ):
+        for name in shown if wanted is None else pick([wanted], book.sheetnames, "sheet", source):
             book[name].reset_dimensions()
             rows = enumerate(book[name].iter_rows(values_only=True), 1)
             sheets[name] = [(number, cells) for number, cells in rows if any(c is not None for c in cells)]
@@ -188,13 +196,13 @@ def _read_workbook(path: Path, options: Options, notes: list[str]) -> list[RawSe
         raise InputError(f"{source} is empty: it has no rows of data.")
     if len(tables) > 1:
         raise InputError(f"{source} has data on the sheets {listed(tables)}. Choose one with data.sheet=...")
-    notes.extend([f"Sheet {tables[0]} was read."] * (len(sheets) > 1))
+    source.notes.extend([f"Sheet {tables[0]} was read."] * (len(sheets) > 1))
     filled = sheets[tables[0]]
     used = sorted({i for _, cells in filled for i, cell in enumerate(cells) if cell is not None})
-    cells_by_row = (
+    source.noun = "row"
+    return Rows(
         (number, [_cell(cells[i]) if i < len(cells) else "" for i in used]) for number, cells in filled
     )
-    return read_table(find_table(cells_by_row, source, options, notes, noun="row"), options, notes)
 
 
 def _cell(value: Any) -> Any:

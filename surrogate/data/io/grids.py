@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Mapping
 from itertools import combinations_with_replacement, product
 from typing import Any
 
@@ -12,7 +11,8 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from surrogate.data.io.series import Options, listed, periodic_axes, stem
+from surrogate.data.geography import geographic
+from surrogate.data.io.series import Source, listed, periodic_axes, stem
 from surrogate.data.lazy import blocks, masked
 from surrogate.dynamics.grid import Grid, Sphere
 from surrogate.errors import InputError
@@ -23,17 +23,16 @@ SPATIAL = re.compile(
     r"n?[xyz][ctuh]?|[ij]|[rn]?(lon|lat)s?|(grid)?(longitude|latitude)|sites?|space|rows?|col(umn)?s?|depth"
     r"|p?lev(el)?|height|easting|northing|southnorth|westeast|(xi|eta)rho"
 )
-_GEOGRAPHIC = re.compile(r"\b(?:nav|geo|grid|[cgnrtuvx])?(lon|lat)(g?itude|g|s|rho|[ctuv])?\b")
 _LABELLED = re.compile(
     r"n?(variable|var|station|stn|component|channel|feature|sensor|species|mode|field)s?(id)?"
 )
 
 
-def grid_axes(dataset: xr.Dataset, others: dict[str, list[str]], source: str, options: Options) -> list[str]:
-    if "none" in options.grid:
+def grid_axes(dataset: xr.Dataset, others: dict[str, list[str]], source: Source) -> list[str]:
+    if "none" in source.options.grid:
         return []
     found = {name: [dim for dim in dims if _is_spatial(dataset, dim)] for name, dims in others.items()}
-    if options.gridded and not any(found.values()):
+    if source.options.gridded and not any(found.values()):
         found = {name: [dim for dim in dims if dim != "variable"] or dims for name, dims in others.items()}
     if len({frozenset(axes) for axes in found.values()}) > 1:
         shapes = listed(f"{name}({', '.join(dims)})" for name, dims in others.items())
@@ -46,8 +45,13 @@ def grid_axes(dataset: xr.Dataset, others: dict[str, list[str]], source: str, op
             f"{source}: {name} has {len(axes)} dimensions beside the time ({listed(axes)}), and a grid has "
             "one or two. Select a level first, or name the dimension of trajectories with data.series=..."
         )
-    if options.gridded and not axes:
+    if source.options.gridded and not axes:
         raise InputError(f"{source}: {name} has no dimension to make a grid of. Set data.grid=none.")
+    if uneven := [axis for axis in axes if _is_uneven(dataset[axis])]:
+        source.note(
+            f"The cells along {listed(uneven)} are unevenly spaced or out of order, and are taken as even, in "
+            "the file's order. Interpolate them, or let each site have its own law with dynamics=local."
+        )
     return axes
 
 
@@ -62,25 +66,23 @@ def _is_spatial(dataset: xr.Dataset, dim: str) -> bool:
     return dim in dataset.coords and len(gaps) > 1 and bool(np.allclose(gaps, gaps[0], rtol=1e-3, atol=0))
 
 
-def make_grid(
-    fields: list[xr.DataArray], time: str, axes: list[str], source: str, options: Options, notes: list[str]
-) -> Grid | None:
+def make_grid(fields: list[xr.DataArray], time: str, axes: list[str], source: Source) -> Grid | None:
     """An axis is periodic if the user says so, if it is a global longitude, or if the fields show it."""
     if not axes:
         return None
     shape = tuple(fields[0].sizes[axis] for axis in axes)
     sphere = _sphere([fields[0][name] for name in axes])
-    if options.grid:
-        return Grid(shape, periodic_axes(options, axes, source), sphere=sphere)
+    if source.options.grid:
+        return Grid(shape, periodic_axes(axes, source), sphere=sphere)
     periodic = []
     for axis in (fields[0][name] for name in axes):
         if geographic(axis.name, axis.attrs):
             periodic.append(_is_global(axis))
             continue
-        samples = (_early_rows(field, time, str(axis.name), options) for field in fields[:3])
+        samples = (_early_rows(field, time, str(axis.name), source) for field in fields[:3])
         periodic.append(axis.size >= 8 and all(_joins_up(one) or _acts_across(one) for one in samples))
         if periodic[-1]:
-            notes.append(
+            source.note(
                 f"The values run on smoothly from the last {axis.name} to the first, so that axis is periodic; "
                 "data.grid=bounded overrules this."
             )
@@ -91,7 +93,7 @@ def _sphere(axes: list[xr.DataArray]) -> Sphere | None:
     """If the axes are a latitude and a longitude in degrees, each about evenly spaced."""
     kinds = [geographic(axis.name, axis.attrs) for axis in axes]
     if sorted(kinds) != ["latitude", "longitude"] or any(
-        axis.name not in axis.coords or axis.dtype.kind not in "iuf" or axis.size < 2 or is_uneven(axis)
+        axis.name not in axis.coords or axis.dtype.kind not in "iuf" or axis.size < 2 or _is_uneven(axis)
         for axis in axes
     ):
         return None
@@ -100,14 +102,6 @@ def _sphere(axes: list[xr.DataArray]) -> Sphere | None:
     if not (np.abs(degrees).min() < 90 >= np.abs(degrees).max() and np.ptp(degrees) > 0 < spacing):
         return None
     return Sphere(kinds.index("latitude"), tuple(degrees.tolist()), spacing)
-
-
-def geographic(name: object, attributes: Mapping[Any, Any]) -> str:
-    """Whether a coordinate is a "longitude", a "latitude", or neither."""
-    units = re.match(r"degrees?_?([en])", str(attributes.get("units", "")).lower())
-    named = _GEOGRAPHIC.search(re.sub(r"[\d_]", " ", str(name).lower()))
-    mark = units[1] if units else named[1] if named else ""
-    return {"e": "longitude", "lon": "longitude", "n": "latitude", "lat": "latitude"}.get(mark, "")
 
 
 def auxiliary_coordinates(dataset: xr.Dataset, dims: list[str]) -> dict[str, list[Any]]:
@@ -129,7 +123,7 @@ def _is_id(array: xr.Variable) -> bool:
     return array.ndim == 1 and "cf_role" in array.attrs
 
 
-def _early_rows(field: xr.DataArray, time: str, axis: str, options: Options) -> NDArray[np.float64]:
+def _early_rows(field: xr.DataArray, time: str, axis: str, source: Source) -> NDArray[np.float64]:
     """(time, ..., axis), from the first half, since the end is held out. A first state may be rough."""
     count = field.sizes[time]
     rows = next(blocks(max(1, count // 2), field.size // count))
@@ -137,7 +131,7 @@ def _early_rows(field: xr.DataArray, time: str, axis: str, options: Options) -> 
         values = field.variable.isel({time: rows}).compute().transpose(time, ..., axis).values
     except (OSError, RuntimeError, ValueError):  # The damage is reported when all the values are read.
         return np.zeros((1, field.sizes[axis]))
-    return masked(values[len(values) // 10 :].astype(float), options.missing)
+    return masked(values[len(values) // 10 :].astype(float), source.options.missing)
 
 
 def _joins_up(values: NDArray[np.float64]) -> bool:
@@ -201,16 +195,12 @@ def _acts_across(values: NDArray[np.float64]) -> bool:
     return False
 
 
-def _is_longitude(axis: xr.DataArray) -> bool:
-    return geographic(axis.name, axis.attrs) == "longitude"
-
-
 def _spacings(axis: xr.DataArray) -> NDArray[np.float64]:
     gaps = np.diff(axis.values.astype(float))
-    return (gaps + 180) % 360 - 180 if _is_longitude(axis) else gaps
+    return (gaps + 180) % 360 - 180 if geographic(axis.name, axis.attrs) == "longitude" else gaps
 
 
-def is_uneven(axis: xr.DataArray) -> bool:
+def _is_uneven(axis: xr.DataArray) -> bool:
     """By more than a Gaussian grid or rounded coordinates are."""
     if axis.dtype.kind not in "iuf" or axis.size < 3:
         return False
@@ -220,7 +210,7 @@ def is_uneven(axis: xr.DataArray) -> bool:
 
 def _is_global(axis: xr.DataArray) -> bool:
     """Whether this is a longitude that goes round the whole circle."""
-    if not _is_longitude(axis):
+    if geographic(axis.name, axis.attrs) != "longitude":
         return False
     gaps = np.abs(_spacings(axis))
     return bool(abs(gaps.sum() + gaps.mean() - 360) < 0.1 * gaps.mean())

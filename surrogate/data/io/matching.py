@@ -7,27 +7,101 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.data.io.grids import geographic
-from surrogate.data.io.series import UNNAMED_FIELD, RawSeries, folded, listed, position
+from surrogate.data.geography import geographic
+from surrogate.data.io.screening import screen
+from surrogate.data.io.series import UNNAMED_FIELD, RawSeries, Source, Times, folded, listed, matches, pick
 from surrogate.data.layout import Layout
+from surrogate.data.lazy import Reindexed
+from surrogate.data.time import calendars
 from surrogate.data.units import same_units
+from surrogate.dynamics.grid import Grid
 from surrogate.errors import InputError
 
 
-def match_columns(one: RawSeries, layout: Layout, other: str, notes: list[str]) -> NDArray[np.intp]:
-    """For each entry of ``layout``, the record's column that holds it, or -1."""
+def match_series(raw: Sequence[RawSeries]) -> tuple[Layout, list[NDArray[np.intp]]]:
+    """The fields of all the series, without what is never observed, and each series' columns for them."""
+    layout, source = raw[0].layout, raw[0].source
+    for one in raw:
+        layout = layout if one.layout is raw[0].layout else _joined(layout, one)
+    seen, columns = np.zeros(layout.size, dtype=bool), []
+    for one in raw:
+        columns.append(_match_columns(one, layout, "the first series"))
+        seen |= screen(one.values, one.layout, one.source)[columns[-1]] & (columns[-1] >= 0)
+    if not seen.any():
+        raise InputError(f"{source} has no observations: every value is missing.")
+    if not seen.all():
+        layout = _observed(layout, seen, source)
+        columns = [_match_columns(one, layout, "the first series") for one in raw]
+    for one, found in zip(raw, columns, strict=True):
+        if (found < 0).any():
+            source.note(f"{one.source} lacks some of the variables, which are taken as missing there.")
+    return layout, columns
+
+
+def match_model(raw: Sequence[RawSeries], layout: Layout) -> tuple[Layout, list[NDArray[np.intp]]]:
+    """A trained model's layout, and each series' columns for it. The series get its inputs and unit of time."""
+    source, options = raw[0].source, raw[0].source.options
+    columns, seen = [], False
+    for one in raw:
+        if layout.grid is not None and one.layout.grid is None and layout.fields == (UNNAMED_FIELD,):
+            sites = list(range(one.layout.size)) if one.source.unnamed else list(one.layout.fields)
+            one.layout = Layout(layout.fields, Grid((len(sites),), (False,)), {"site": sites})
+        columns.append(_match_columns(one, layout, "the model", noted=True))
+        seen |= bool(screen(Reindexed([one.values], columns[-1:]), layout, one.source).any())
+        names = list(one.inputs)
+        one.inputs = {str(key): one.inputs[pick([key], names, "inputs", source)[0]] for key in options.inputs}
+        one.times = one.times and _in_unit(one.times, options.unit or "", one.source)
+    if not seen:
+        raise InputError(f"{source} has no observations: every value that the model needs is missing.")
+    if raw[0].times is None and options.season:
+        source.note(f"{source} has no times, so the seasonal cycle starts afresh at its first row.")
+    return layout, columns
+
+
+def _observed(layout: Layout, seen: NDArray[np.bool_], source: Source) -> Layout:
+    """Without the fields, and the cells of a map, that are never seen."""
+    by_field = seen.reshape(len(layout.fields), layout.sites)
+    kept = {name: cells.any() for name, cells in zip(layout.fields, by_field, strict=True)}
+    source.left_out("always missing", [name for name in layout.fields if not kept[name]])
+    grid, active = layout.grid, by_field.any(0)
+    if grid is not None and len(grid.shape) == 2 and not active.all():
+        source.note(f"{(~active).sum()} of {active.size} cells are never observed, and are masked.")
+        grid = replace(grid, active=np.reshape(active, grid.shape))
+    attributes = {name: found for name, found in layout.attributes.items() if kept.get(name, True)}
+    fields = tuple(name for name in layout.fields if kept[name])
+    return replace(layout, fields=fields, grid=grid, attributes=attributes)
+
+
+def _in_unit(times: Times, unit: str, source: Source) -> Times:
+    values = times.values
+    if calendars.is_dated(values):
+        if not unit:
+            raise InputError(
+                f"{source} has dates, but the model was trained on times that are bare numbers. "
+                "Give such numbers, or set data.time=false if the rows are one step apart."
+            )
+    elif unit and not times.unit:
+        source.note(f"The times are bare numbers, and are taken as {unit}s, as the model's are.")
+    elif unit and times.unit != unit:
+        values = values * (calendars.SECONDS[times.unit] / calendars.SECONDS[unit])
+    return Times(values, unit, times.zone)
+
+
+def _match_columns(one: RawSeries, layout: Layout, other: str, noted: bool = False) -> NDArray[np.intp]:
+    """For each entry of ``layout``, the record's column that holds it, or -1. Differences may be ``noted``."""
     one = replace(one, layout=_relabelled(one.layout, layout))
-    own, source = one.layout, one.origin.name
+    own, source = one.layout, one.source
     fields = _field_index(layout, one, other)
     if (fields < 0).all():
         raise InputError(
             f"{source} has {listed(own.fields)}, and none of the variables of {other}: "
             f"{listed(layout.fields)}. Give them the same names."
         )
-    if absent := [name for name, i in zip(layout.fields, fields, strict=True) if i < 0]:
-        notes.append(f"{source} lacks {listed(absent)}, taken as missing.")
-    if extra := [own.fields[i] for i in np.setdiff1d(np.arange(len(own.fields)), fields)]:
-        notes.append(f"Left out, as unknown to {other}: {listed(extra)}.")
+    if noted:
+        if absent := [name for name, i in zip(layout.fields, fields, strict=True) if i < 0]:
+            source.note(f"{source} lacks {listed(absent)}, taken as missing.")
+        extra = np.setdiff1d(np.arange(len(own.fields)), fields)
+        source.left_out(f"unknown to {other}", [own.fields[i] for i in extra])
     _check_units(one, layout, fields, other)
     sites = _site_index(layout, own)
     if sites is None:
@@ -38,10 +112,10 @@ def match_columns(one: RawSeries, layout: Layout, other: str, notes: list[str]) 
     return np.where((fields[:, None] < 0) | (sites < 0), -1, fields[:, None] * own.sites + sites).ravel()
 
 
-def joined(layout: Layout, one: RawSeries) -> Layout:
+def _joined(layout: Layout, one: RawSeries) -> Layout:
     """The layout with what a series adds to it: variables, if it also shares some, and their units."""
     other = _relabelled(one.layout, layout)
-    if one.unnamed and len(other.fields) <= len(layout.fields):
+    if one.source.unnamed and len(other.fields) <= len(layout.fields):
         return layout
     found = _index(other.fields, layout.fields)
     new = [name for name, i in zip(other.fields, found, strict=True) if i < 0]
@@ -66,14 +140,13 @@ def _relabelled(own: Layout, layout: Layout) -> Layout:
 
 def _check_units(one: RawSeries, layout: Layout, fields: NDArray[np.intp], other: str) -> None:
     pairs = [(one.layout.fields[i], name) for i, name in zip(fields, layout.fields, strict=True) if i >= 0]
-    described = list(layout.attributes)
-    pairs += [(name, described[i]) for name in one.inputs if (i := position(name, described)) is not None]
+    pairs += [(name, match) for name in one.inputs for match in matches([name], list(layout.attributes))]
     for name, match in pairs:
         given = one.layout.attributes.get(name, {}).get("units", "")
         wanted = layout.attributes.get(match, {}).get("units", "")
         if given != wanted and not same_units(given, wanted):
             raise InputError(
-                f"{one.origin.name} has {name} in {given}, but {other} has it in {wanted}. Convert the values, "
+                f"{one.source} has {name} in {given}, but {other} has it in {wanted}. Convert the values, "
                 "and give them the same units."
             )
 
@@ -82,11 +155,11 @@ def _field_index(layout: Layout, one: RawSeries, other: str) -> NDArray[np.intp]
     wanted, given = layout.fields, one.layout.fields
     if len(wanted) == len(given) == 1 and {UNNAMED_FIELD, "x0"} & {*wanted, *given}:
         return np.zeros(1, dtype=np.intp)
-    if not one.unnamed or set(wanted) <= set(given):
+    if not one.source.unnamed or set(wanted) <= set(given):
         return _index(wanted, given)
     if len(wanted) != len(given):
         raise InputError(
-            f"{one.origin.name} has {len(given)} variable(s) without names, and {other} has {len(wanted)}: "
+            f"{one.source} has {len(given)} variable(s) without names, and {other} has {len(wanted)}: "
             f"{listed(wanted)}. Give it as many, or name them."
         )
     return np.arange(len(given))

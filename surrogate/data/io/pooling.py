@@ -1,4 +1,4 @@
-"""From series as they were found to one checked record: common columns, masks, time axis and inputs."""
+"""From matched series to one record: its time axis, values, inputs and names."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -7,86 +7,51 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.data.io.limits import MAX_LOADED_BYTES, check_shape, check_size
-from surrogate.data.io.matching import joined, match_columns
 from surrogate.data.io.screening import screen
-from surrogate.data.io.series import Options, RawSeries, listed, position
+from surrogate.data.io.series import RawSeries, Source, matches
 from surrogate.data.layout import Layout
 from surrogate.data.lazy import Reindexed, masked
+from surrogate.data.limits import check_memory, check_shape
 from surrogate.data.observations import Observations, series_rows
 from surrogate.data.time import calendars
 from surrogate.data.time.axis import TimeAxis, seasonal_inputs, time_axis
-from surrogate.data.time.merging import merge_simultaneous
 from surrogate.errors import InputError
 
 LAZY_BYTES = 2**26
 
 
-def observed_layout(raw: Sequence[RawSeries], options: Options, notes: list[str]) -> Layout:
-    """The fields of all the series, without the fields and the cells of a map that are never observed."""
-    layout = raw[0].layout
-    for one in raw:
-        layout = layout if one.layout is raw[0].layout else joined(layout, one)
-    seen = np.zeros(layout.size, dtype=bool)
-    for one in raw:
-        columns = match_columns(one, layout, "the first series", [])
-        seen |= screen(one.values, one.layout, one.origin, options)[columns] & (columns >= 0)
-    if not seen.any():
-        raise InputError(f"{raw[0].origin.name} has no observations: every value is missing.")
-    by_field = seen.reshape(len(layout.fields), layout.sites)
-    kept = {name: cells.any() for name, cells in zip(layout.fields, by_field, strict=True)}
-    if empty := [name for name in layout.fields if not kept[name]]:
-        notes.append(f"Left out, as always missing: {listed(empty)}.")
-    grid, active = layout.grid, by_field.any(0)
-    if grid is not None and len(grid.shape) == 2 and not active.all():
-        notes.append(f"{(~active).sum()} of {active.size} cells are never observed, and are masked.")
-        grid = replace(grid, active=np.reshape(active, grid.shape))
-    attributes = {name: found for name, found in layout.attributes.items() if name not in empty}
-    fields = tuple(name for name in layout.fields if kept[name])
-    return replace(layout, fields=fields, grid=grid, attributes=attributes)
-
-
-def pool(
-    raw: Sequence[RawSeries],
-    layout: Layout,
-    columns: Sequence[NDArray[np.intp]],
-    options: Options,
-    unit: str | None,
-    notes: list[str],
-) -> Observations:
-    """The records on one time axis. ``unit`` is that of ``options.dt``, or None to take it from the times."""
-    dt, season = options.dt, options.season
-    raw = [merge_simultaneous(one, options, unit or one.unit, notes) for one in raw]
-    layout = replace(layout, timezone=_zone(raw, options, notes))
+def pool(raw: Sequence[RawSeries], layout: Layout, columns: Sequence[NDArray[np.intp]]) -> Observations:
+    """The series on one time axis. ``columns`` says where each holds the entries of ``layout``."""
+    source, options = raw[0].source, raw[0].source.options
+    dt, season, unit = options.dt, options.season, options.unit
+    layout = replace(layout, timezone=_zone(raw, source))
     lengths = [len(one.values) for one in raw]
     starts = np.cumsum([0, *lengths])
-    check_shape(raw[0].origin.name, starts[-1], layout.size)
+    check_shape(source, starts[-1], layout.size)
     series = np.repeat(np.arange(len(raw)), lengths)
-    labels = [one.label for one in raw]
+    labels, items = [one.source.label for one in raw], [one.source.item for one in raw]
     if max(lengths) == 1 and len(set(labels)) < len(raw) and raw[0].times is not None:
-        notes.append(
+        source.note(
             f"Each file holds one time, so together they are one series{' for each member' * any(labels)}."
         )
-        series = np.array([labels.index(label) for label in labels])
-        raw = [replace(one, source=raw[0].source) for one in raw]
+        series, items = np.array([labels.index(label) for label in labels]), items[:1] * len(raw)
 
     def place(row: int) -> str:
         owner = int(np.searchsorted(starts, row, side="right")) - 1
-        return raw[owner].origin.at(row - starts[owner])
+        return raw[owner].source.at(row - starts[owner])
 
-    if unit is None and isinstance(dt, str) and raw[0].times is None:
-        unit = calendars.split_duration(dt, "dt")[1]
-    unit = raw[0].unit if unit is None else unit
-    axis = time_axis(_times(raw, dt, unit), series, unit, dt, place, notes)
-    check_shape(raw[0].origin.name, len(axis.rows), layout.size)
+    if unit is None:
+        asked = calendars.split_duration(dt, "dt")[1] if isinstance(dt, str) else ""
+        unit = raw[0].times.unit if raw[0].times else asked
+    axis = time_axis(_times(raw, dt, unit), series, unit, dt, place, source.notes)
+    check_shape(source, len(axis.rows), layout.size)
     values: Any = Reindexed([one.values for one in raw], columns, axis.rows, options.missing)
     size = 8 * len(values) * layout.size
     if size <= LAZY_BYTES or not any(one.on_disk for one in raw):
-        remedy = "Save it as NetCDF, or set a longer data.dt."
-        check_size(raw[0].origin.name, size, MAX_LOADED_BYTES, "bytes", remedy)
+        check_memory(source, size, "Save it as NetCDF, or set a longer data.dt.")
         values = values[:]
 
-    inputs, blank = _inputs(raw, axis, options, place, notes)
+    inputs, blank = _inputs(raw, axis, source, place)
     harmonics, harmonic_names = seasonal_inputs(axis.times, axis.unit, season)
     for period in season:
         if calendars.duration(period, axis.unit, "season") <= axis.step * 1.001 and set(axis.gaps) <= {0, 1}:
@@ -102,10 +67,10 @@ def pool(
         layout,
         np.column_stack(list(inputs.values())) if inputs else None,
         tuple(inputs),
-        _series_names(raw, series[axis.rows[axis.gaps == 0]]),
+        _series_names(items, labels, series[axis.rows[axis.gaps == 0]]),
         axis.unit,
-        tuple(dict.fromkeys(notes)),
-        raw[0].times is not None or options.dt is not None,
+        tuple(dict.fromkeys(source.notes)),
+        raw[0].times is not None or dt is not None,
         _censoring(raw, columns, axis, values),
         blank_inputs=blank if blank.any() else None,
     )
@@ -121,54 +86,53 @@ def _censoring(
     return sides if sides.any() else None
 
 
-def _zone(raw: Sequence[RawSeries], options: Options, notes: list[str]) -> str:
+def _zone(raw: Sequence[RawSeries], source: Source) -> str:
     """The zone for results: that of the last series which has one, or else the model's."""
-    zones = [one.zone for one in raw if one.times is not None and one.times.dtype.kind == "M"]
-    if options.timezone and not zones and options.known is None:
-        raise InputError(f"data.timezone needs dates, and {raw[0].origin.name} has none. Drop the key.")
+    zones = [one.times.zone for one in raw if one.times and one.times.values.dtype.kind == "M"]
+    known = source.options.known
+    if source.options.timezone and not zones and known is None:
+        raise InputError(f"data.timezone needs dates, and {source} has none. Drop the key.")
     if not zones:
         return ""
-    trained = [options.known.timezone] if options.known and options.known.timezone else []
+    trained = [known.timezone] if known and known.timezone else []
     named = [zone for zone in (*trained, *zones) if zone]
     if "" in zones and set(named) - {"UTC"}:
-        notes.append(
-            f"Times without a zone are taken as UTC, not as {named[-1]}. data.timezone names theirs."
-        )
+        source.note(f"Times without a zone are taken as UTC, not as {named[-1]}. data.timezone names theirs.")
     return named[-1] if named else ""
 
 
 def _times(raw: Sequence[RawSeries], dt: float | str | None, unit: str) -> NDArray[Any]:
-    kinds = ["no times" if one.times is None else calendars.calendar_of(one.times) for one in raw]
-    for one, kind in zip(raw, kinds, strict=True):
-        if kind != kinds[0] or (one.unit and raw[0].unit and one.unit != raw[0].unit):
+    kinds = [calendars.calendar_of(one.times.values) if one.times else "no times" for one in raw]
+    units = [one.times.unit if one.times else one.source.options.unit or "" for one in raw]
+    for one, kind, own in zip(raw, kinds, units, strict=True):
+        if kind != kinds[0] or (own and units[0] and own != units[0]):
             raise InputError(
-                f"{raw[0].origin.name} has {kinds[0]} {raw[0].unit}".rstrip()
-                + f", but {one.origin.name} has {kind} {one.unit}".rstrip()
+                f"{raw[0].source} has {kinds[0]} {units[0]}".rstrip()
+                + f", but {one.source} has {kind} {own}".rstrip()
                 + ". Give every series the same kind of times."
             )
-    step = 1 if dt is None or raw[0].times is not None else calendars.duration(dt, unit, "dt")
+    step = 1 if dt is None or raw[0].times else calendars.duration(dt, unit, "dt")
     return np.concatenate(
-        [step * np.arange(len(one.values)) if one.times is None else one.times for one in raw]
+        [one.times.values if one.times else step * np.arange(len(one.values)) for one in raw]
     )
 
 
 def _inputs(
-    raw: Sequence[RawSeries], axis: TimeAxis, options: Options, place: Callable[[int], str], notes: list[str]
+    raw: Sequence[RawSeries], axis: TimeAxis, source: Source, place: Callable[[int], str]
 ) -> tuple[dict[str, NDArray[np.float64]], NDArray[np.bool_]]:
     """Each input on the time axis, interpolated within each series and held beyond its ends; and the blank rows."""
     inputs, elapsed, blank = {}, np.cumsum(axis.gaps), np.zeros(len(axis.gaps), bool)
     for name in raw[0].inputs:
         pieces = []
         for one in raw:
-            found = position(name, list(one.inputs))
-            pieces.append(
-                np.full(len(one.values), np.nan) if found is None else list(one.inputs.values())[found]
-            )
-            screen(pieces[-1][:, None], Layout((name,)), one.origin, options)
-        values = np.where(axis.rows < 0, np.nan, masked(np.concatenate(pieces), options.missing)[axis.rows])
+            found = matches([name], list(one.inputs))
+            pieces.append(one.inputs[found[0]] if found else np.full(len(one.values), np.nan))
+            screen(pieces[-1][:, None], Layout((name,)), one.source)
+        values = np.where(axis.rows < 0, np.nan, np.concatenate(pieces)[axis.rows])
+        values = masked(values, source.options.missing)
         blank |= np.isnan(values) & (axis.rows >= 0)
         if count := np.isnan(values).sum():
-            notes.append(f"{count} missing value(s) of the input {name} were interpolated.")
+            source.note(f"{count} missing value(s) of the input {name} were interpolated.")
             for rows in series_rows(axis.gaps):
                 known = rows[~np.isnan(values[rows])]
                 if not len(known):
@@ -181,11 +145,14 @@ def _inputs(
     return inputs, blank
 
 
-def _series_names(raw: Sequence[RawSeries], owners: NDArray[np.intp]) -> tuple[str, ...]:
+def _series_names(items: list[str], labels: list[str], owners: NDArray[np.intp]) -> tuple[str, ...]:
     if len(owners) == 1:
         return ()
-    several = len({one.source for one in raw}) > 1
-    names = [" ".join(filter(None, [one.source * (several or not one.label), one.label])) for one in raw]
+    several = len(set(items)) > 1
+    names = [
+        " ".join(filter(None, [item * (several or not label), label]))
+        for item, label in zip(items, labels, strict=True)
+    ]
     parts = np.arange(len(owners)) - np.searchsorted(owners, owners)
     return tuple(
         names[owner] + (f" (part {part + 1})" if part else "")

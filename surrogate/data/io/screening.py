@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.data.io.series import Options, Origin
+from surrogate.data.io.series import Source
 from surrogate.data.layout import Layout
 from surrogate.data.lazy import blocks, masked
 from surrogate.errors import InputError
@@ -20,7 +20,7 @@ _CODES = np.array(
 _HUGE = 1e19
 
 
-def screen(values: Any, layout: Layout, origin: Origin, options: Options) -> NDArray[np.bool_]:
+def screen(values: Any, layout: Layout, source: Source) -> NDArray[np.bool_]:
     """Which columns hold an observation. Refuses infinities, and codes that were not declared missing."""
     count, sites = len(layout.fields), layout.sites
     seen = np.zeros(layout.size, dtype=bool)
@@ -28,14 +28,14 @@ def screen(values: Any, layout: Layout, origin: Origin, options: Options) -> NDA
     first_rows: dict[int, dict[float, int]] = {}
     counts: Counter[tuple[int, float]] = Counter()
     for rows in blocks(*values.shape):
-        block = masked(np.asarray(values[rows], dtype=float), options.missing)
+        block = masked(np.asarray(values[rows], dtype=float), source.options.missing)
         seen |= ~np.isnan(block).all(0)
         block = block.reshape(-1, count, sites)
         if np.isinf(block).any():
             row, field, site = np.argwhere(np.isinf(block))[0]
             value = block[row, field, site]
             raise InputError(
-                f"{origin.at(rows.start + row)}: {layout.fields[field]} is infinite. Correct the value, "
+                f"{source.at(rows.start + row)}: {layout.fields[field]} is infinite. Correct the value, "
                 f"or declare it missing with data.missing=[{value}]."
             )
         odd = (np.abs(block) >= _HUGE) | np.isin(block.clip(-_HUGE, _HUGE).astype(np.float32), _CODES)
@@ -48,16 +48,16 @@ def screen(values: Any, layout: Layout, origin: Origin, options: Options) -> NDA
             for code, row, repeat in zip(codes[:100].tolist(), where, repeats, strict=False):
                 first_rows.setdefault(field, {}).setdefault(code, row)
                 counts[field, code] += repeat
-    for field, found in () if options.trust_codes else first_rows.items():
+    for field, found in () if source.options.trust_codes else first_rows.items():
         if sum(abs(code) >= _HUGE for code in found) > 3:
             continue  # The quantity itself is huge, as a number density is.
         for code, row in found.items():
             # Within a wide range, no measured value comes back again and again.
             recurs = abs(code) >= 999 and counts[field, code] > max(2, 0.01 * len(values) * sites)
             if _is_out_of_range(code, low[field], high[field]) or (recurs and high[field] - low[field] > 500):
-                declared = ",".join(str(one) for one in (*options.missing, f"{code:.7g}"))
+                declared = ",".join(str(one) for one in (*source.options.missing, f"{code:.7g}"))
                 raise InputError(
-                    f"{origin.at(row)}: {layout.fields[field]} is {code:.7g}, which looks like a code for a "
+                    f"{source.at(row)}: {layout.fields[field]} is {code:.7g}, which looks like a code for a "
                     f"missing value. Declare it with data.missing=[{declared}], or set data.missing=false "
                     "if it is a measurement."
                 )
@@ -72,16 +72,3 @@ def _is_out_of_range(code: float, low: float, high: float) -> bool:
     if code <= -99:
         return distance > 0.25 * (high - low) or low >= 0
     return distance > (high - low) * (1 if abs(code) >= 999 else 1.5) and distance > 0.2 * abs(code)
-
-
-def real_part(values: NDArray[Any], name: str, notes: list[str]) -> NDArray[Any]:
-    """Complex values whose imaginary parts are only rounding errors, as a Fourier transform leaves them."""
-    if values.dtype.kind != "c":
-        return values
-    real, imaginary = (
-        np.fmax.reduce(np.abs(part), axis=None, initial=0) for part in (values.real, values.imag)
-    )
-    if imaginary > 1e-6 * real:
-        raise InputError(f"{name} is complex. Give its real and imaginary parts as separate variables.")
-    notes.append(f"{name} has imaginary parts of {imaginary:.1g} at most, so its real part is read.")
-    return values.real

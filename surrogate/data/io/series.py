@@ -1,15 +1,17 @@
-"""What the readers share: the user's description of the data, one series as found, and matching names."""
+"""What the stages share: the user's description of the data, a source, one series as found, and matching names."""
 
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from surrogate.data.layout import Layout
+from surrogate.data.time.calendars import SECONDS
 from surrogate.errors import InputError
 from surrogate.registry import suggest
 
@@ -45,8 +47,13 @@ class Options:
     """The columns or variables that hold standard errors. They are read as variables are."""
     known: Layout | None = None
     """A trained model's layout, which settles what a short file leaves open."""
-    subdaily: bool = False
-    """Whether that model steps by less than a day, which one row cannot show."""
+    unit: str | None = None
+    """That model's unit of time, which is then the unit of ``dt``."""
+
+    @property
+    def subdaily(self) -> bool:
+        """Whether a trained model steps by less than a day, which one row cannot show."""
+        return float(self.dt or 0) * SECONDS[self.unit] < 0.9 * SECONDS["day"] if self.unit else False
 
     @property
     def known_names(self) -> set[str]:
@@ -55,7 +62,7 @@ class Options:
             return set()
         return {folded(name) for name in (*self.known.fields, *self.known.axes.get("site", ()))}
 
-    @property
+    @cached_property
     def requested(self) -> set[str]:
         """The names that the user or a trained model calls variables or inputs."""
         return {folded(name) for name in (*self.variables, *self.inputs, *self.errors)} | self.known_names
@@ -70,45 +77,79 @@ class Options:
         return bool(self.grid) and "none" not in self.grid
 
 
-@dataclass(frozen=True)
-class Origin:
-    """A source, and where in it each row lies."""
+@dataclass
+class Source:
+    """A file or an object that is being read, or a part of one. It prints as its name."""
 
     name: str
+    options: Options = Options()
+    notes: list[str] = field(default_factory=list)
+    """For the user. All the sources of one record share the list."""
+    item: str = ""
+    """What a list of sources calls it."""
+    label: str = ""
+    """What a series column or dimension calls it."""
+    unnamed: bool = False
+    """Whether its variables were only numbered, for want of names."""
     lines: NDArray[np.intp] | None = None
+    """Where each row lies, counted in ``noun``."""
     noun: str = "line"
+
+    def __str__(self) -> str:
+        return self.name
 
     def at(self, row: int) -> str:
         if self.lines is None:
             return f"{self.name}, time index {row}"
         return f"{self.name}, {self.noun} {self.lines[row]}"
 
-    def take(self, rows: Any) -> "Origin":
-        return self if self.lines is None else Origin(self.name, self.lines[rows], self.noun)
+    def take(self, rows: Any) -> "Source":
+        return self if self.lines is None else replace(self, lines=self.lines[rows])
+
+    def part(self, label: object, kind: str = "") -> "Source":
+        """One of its series. With a ``kind``, such as "station", messages name it."""
+        name = f"{self.name}, {kind} {label}" if kind else self.name
+        return replace(self, name=name, label=f"{self.label} {label}".strip())
+
+    def settle(self, **options: Any) -> None:
+        """Pass on to the later stages what this one has found, as if the user had said it."""
+        self.options = replace(self.options, **options)
+
+    def note(self, text: str) -> None:
+        self.notes.append(text)
+
+    def left_out(self, reason: str, names: Sequence[object], remedy: str = "") -> None:
+        """Note these names, if there are any."""
+        if names:
+            self.note(f"Left out, as {reason}: {listed(names)}{remedy and f' ({remedy})'}.")
+
+
+@dataclass
+class Times:
+    """The times of a source, as numbers or dates."""
+
+    values: NDArray[Any]
+    unit: str = ""
+    """Of numbers."""
+    zone: str = ""
+    """The user's, where the values are in UTC. Empty where they are as the user wrote them."""
+
+    def take(self, rows: Any) -> "Times":
+        return replace(self, values=self.values[rows])
 
 
 @dataclass
 class RawSeries:
     """One series in the order of its source, not yet checked, masked or put on a time axis."""
 
-    origin: Origin
+    source: Source
     values: Any
     layout: Layout
-    times: NDArray[Any] | None = None
-    unit: str = ""
-    """Of times that are numbers."""
-    inputs: dict[str, NDArray[np.float64]] = field(default_factory=dict)
-    label: str = ""
-    """What a series column or dimension calls it."""
-    source: str = ""
-    """What a list of sources calls it."""
-    unnamed: bool = False
-    """Whether the fields were only numbered, for want of names."""
-    on_disk: bool = False
-    zone: str = ""
-    """The user's time zone, where the times are in UTC."""
+    times: Times | None
+    inputs: dict[str, NDArray[np.float64]]
     censoring: NDArray[np.int8] | None = None
     """In the shape of ``values``, as ``Observations`` has it."""
+    on_disk: bool = False
 
 
 def folded(name: object) -> str:
@@ -130,6 +171,11 @@ def position(wanted: object, names: Sequence[str]) -> int | None:
     return None
 
 
+def matches(wanted: Iterable[object], names: Sequence[str]) -> list[str]:
+    """The names that the wanted ones stand for. Those that stand for none are passed over."""
+    return [names[i] for name in wanted if (i := position(name, names)) is not None]
+
+
 def field_position(layout: Layout, name: str, key: str) -> int:
     """Which field the setting ``key`` means by a name."""
     if (index := position(name, layout.fields)) is None:
@@ -137,7 +183,7 @@ def field_position(layout: Layout, name: str, key: str) -> int:
     return index
 
 
-def pick(wanted: Iterable[str | int], names: Sequence[str], key: str, source: str) -> list[str]:
+def pick(wanted: Iterable[str | int], names: Sequence[str], key: str, source: object) -> list[str]:
     """The names that the setting ``data.<key>`` means. A number that is no name counts from 0."""
     chosen = []
     for one in wanted:
@@ -159,11 +205,12 @@ def listed(names: Iterable[object], most: int = 8) -> str:
     return ", ".join(words if len(words) <= most else [*words[: most - 2], "...", words[-1]])
 
 
-def periodic_axes(options: Options, axes: Sequence[str], source: str) -> tuple[bool, ...]:
+def periodic_axes(axes: Sequence[str], source: Source) -> tuple[bool, ...]:
     """Which axes ``data.grid`` calls periodic."""
-    if len(options.grid) not in (1, len(axes)):
+    grid = source.options.grid
+    if len(grid) not in (1, len(axes)):
         raise InputError(
-            f"data.grid has {len(options.grid)} entries, but the grid of {source} has the axes "
+            f"data.grid has {len(grid)} entries, but the grid of {source} has the axes "
             f"{listed(axes)}. Give one entry, or one for each axis."
         )
-    return tuple(kind == "periodic" for kind in options.grid) * (len(axes) // len(options.grid))
+    return tuple(kind == "periodic" for kind in grid) * (len(axes) // len(grid))

@@ -1,1 +1,1 @@
-"""Dates, calendars and the time axis."""
+"""Calendars, zones and the time axis, whatever the times were read from."""

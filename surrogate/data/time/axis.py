@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.data.io.limits import MAX_ROWS
+from surrogate.data.limits import MAX_ROWS
 from surrogate.data.observations import Observations
 from surrogate.data.time import calendars
 from surrogate.data.time.calendars import BUSINESS_DAY, SECONDS, advance, elapsed, is_dated, show

@@ -118,8 +118,15 @@ def advance(times: NDArray[Any], amounts: NDArray[Any], unit: str) -> NDArray[An
         whole_days, days = np.floor(amounts + 1e-9), times.astype("M8[D]")
         times = np.busday_offset(days, whole_days.astype(np.int64), roll="backward") + (times - days)
         amounts, unit = (amounts - whole_days).round(9), "day"
-    shift = np.round(amounts * SECONDS[unit] * 1e6).astype("m8[us]")
-    return times + (shift if times.dtype.kind == "M" else shift.astype(datetime.timedelta))
+    return shifted(times, as_timedelta(amounts * SECONDS[unit]))
+
+
+def as_timedelta(seconds: NDArray[Any]) -> NDArray[Any]:
+    return np.round(seconds * 1e6).astype("m8[us]")
+
+
+def shifted(dates: NDArray[Any], by: NDArray[Any]) -> NDArray[Any]:
+    return dates + (by.astype(datetime.timedelta) if dates.dtype.kind == "O" else by)
 
 
 def show(time: Any) -> str:

@@ -1,1 +1,1 @@
-"""Binary formats, each opened by its usual library."""
+"""File formats, each opened by its usual library."""

@@ -3,41 +3,36 @@
 import json
 import math
 import re
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from surrogate.data.io.arrays import read_array
-from surrogate.data.io.formats.cf import read_groups
-from surrogate.data.io.formats.opening import opening
-from surrogate.data.io.limits import MAX_LOADED_BYTES, check_size
-from surrogate.data.io.named import read_named
-from surrogate.data.io.series import Options, RawSeries
-from surrogate.data.time.columns import is_time_name
+from surrogate.data.io.formats.opening import Content, Groups, opening
+from surrogate.data.io.series import Source
+from surrogate.data.io.times.clues import is_time_name
+from surrogate.data.limits import check_memory, check_size
 from surrogate.errors import InputError
 
 _LAZY: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
 
 
-def read_netcdf(path: Path, options: Options, notes: list[str]) -> list[RawSeries]:
+def read_netcdf(path: Path, source: Source) -> Content:
     import netCDF4
 
-    with opening(str(path), "NetCDF file"):
+    with opening(source, "NetCDF file"):
         with netCDF4.Dataset(path.resolve()) as file:
             # The library reads the lost end of a classic file as zeros.
             if file.data_model.startswith("NETCDF3") and path.stat().st_size < _classic_size(file):
                 raise OSError("it is shorter than its header says")
-            names = _group_paths(file, str(path))
-        groups = {
-            name: xr.open_dataset(path.resolve(), engine="netcdf4", group=name, **_LAZY) for name in names
-        }
-    return read_groups(groups, str(path), options, notes)
+            names = _group_paths(file, source)
+        return Groups(
+            {name: xr.open_dataset(path.resolve(), engine="netcdf4", group=name, **_LAZY) for name in names}
+        )
 
 
-def _group_paths(group: Any, source: str) -> list[str]:
+def _group_paths(group: Any, source: Source) -> list[str]:
     for name, dimension in group.dimensions.items():
         check_size(source, len(dimension), 10**8, f"entries along {name}", "Use a part of it.")
     return [group.path, *(path for child in group.groups.values() for path in _group_paths(child, source))]
@@ -64,11 +59,11 @@ def _classic_size(file: Any) -> int:
     return size
 
 
-def read_zarr(path: Path, options: Options, notes: list[str]) -> list[RawSeries]:
+def read_zarr(path: Path, source: Source) -> Content:
     """A store that xarray wrote, one of its arrays, or arrays without dimension names."""
     import zarr
 
-    source, path = str(path), path.resolve()
+    path = path.resolve()
     with opening(source, "Zarr store"):
         _refuse_pickles(path)
         node: Any = zarr.open(path, mode="r")
@@ -78,22 +73,18 @@ def read_zarr(path: Path, options: Options, notes: list[str]) -> list[RawSeries]
         labelled = all(_dimensions(array) for array in arrays.values() if array.ndim)
         in_group = any((path.parent / name).exists() for name in ("zarr.json", ".zgroup"))
         if labelled and not single:
-            groups = xr.open_groups(path, engine="zarr", consolidated=False, **_LAZY)
-        elif labelled and in_group and not options.by_position:
+            return Groups(xr.open_groups(path, engine="zarr", consolidated=False, **_LAZY))
+        if labelled and in_group and not source.options.by_position:
             _refuse_pickles(path.parent)
-            groups = {
-                "/": xr.open_dataset(path.parent, engine="zarr", consolidated=False, **_LAZY)[[path.name]]
-            }
-        else:
-            size = sum(array.nbytes for array in arrays.values())
-            check_size(source, size, MAX_LOADED_BYTES, "bytes", "Save it with xarray's to_zarr.")
-            groups, values = {}, {name: _unpacked(array) for name, array in arrays.items()}
-    if groups:
-        return read_groups(groups, source, options, notes)
+            group = xr.open_dataset(path.parent, engine="zarr", consolidated=False, **_LAZY)
+            return Groups({"/": group[[path.name]]})
+        check_memory(source, sum(array.nbytes for array in arrays.values()), "Save it with xarray's to_zarr.")
+        values = {name: _unpacked(array) for name, array in arrays.items()}
     if not single:
-        return read_named(values, source, options, notes)
+        return values
     time = tuple(axis for axis, name in enumerate(_dimensions(node)) if is_time_name(name))[:1]
-    return read_array(values[""], source, replace(options, time=options.time or time or options.time), notes)
+    source.settle(time=source.options.time or time or source.options.time)
+    return values[""]
 
 
 def _refuse_pickles(path: Path) -> None:

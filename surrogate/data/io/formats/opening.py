@@ -1,16 +1,35 @@
-"""Clear errors from the libraries that open files."""
+"""What opening a source gives, and clear errors from the libraries that open files."""
 
 import importlib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from types import ModuleType
+from typing import Any
 
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from surrogate.data.io.series import Source
+from surrogate.data.io.tables.cells import Rows
 from surrogate.errors import InputError
 
 
+@dataclass
+class Groups:
+    """The datasets of a NetCDF file, a Zarr store or a DataTree."""
+
+    by_path: Mapping[str, xr.Dataset]
+
+
+Content = Rows | pd.DataFrame | np.ndarray | dict[str, Any] | xr.Dataset | Groups
+"""What a source holds, whatever its format. A dict has arrays by name."""
+
+
 @contextmanager
-def opening(source: str, kind: str) -> Iterator[None]:
+def opening(source: Source, kind: str) -> Iterator[None]:
     """Libraries fail on a damaged file with every sort of exception, and warn about what does not matter."""
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -1,1 +1,1 @@
-"""From text and workbooks to columns with a meaning."""
+"""From rows of cells to series."""

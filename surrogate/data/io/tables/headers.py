@@ -4,20 +4,28 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.data.io.series import Options, Origin, listed
-from surrogate.data.io.tables.numbers import LIMIT, MISSING_WORDS, NUMBER, plain_floats, without_limit
-from surrogate.data.time.columns import is_time_name
-from surrogate.data.time.dates import looks_like_time
+from surrogate.data.io.series import Source, listed
+from surrogate.data.io.tables.cells import (
+    LIMIT,
+    MISSING_WORDS,
+    NUMBER,
+    SPACES,
+    Cells,
+    Row,
+    Rows,
+    is_value,
+    plain_floats,
+    split_line,
+)
+from surrogate.data.io.times.clues import is_time_name
+from surrogate.data.io.times.dates import looks_like_time
 from surrogate.errors import InputError
-
-Row = tuple[int, list[Any]]
-"""A line number and its cells."""
 
 _UNIT = re.compile(
     r"|[(\[].*[)\]]|.*[/°%^].*|-|1|units?|[mkcµ]?[mgsl][23]?|[hkm]?pa|m?bar|[kcfvwh]|deg\w*|pp[mbt]v?|psu|kn(ot)?s?"
@@ -30,38 +38,9 @@ _HEAD_ROWS = 1000
 _CHUNK_CELLS = 500_000
 
 
-@dataclass
-class Table:
-    """Named columns of cells, before any has a meaning."""
-
-    origin: Origin
-    names: list[str] | None
-    """None without a header."""
-    columns: list[NDArray[Any]]
-    units: dict[str, str] = field(default_factory=dict)
-    semicolons: bool = False
-    zones: dict[str, str] = field(default_factory=dict)
-    """Of the columns that hold times in UTC."""
-
-
-def is_value(cell: Any) -> bool:
-    """Whether a cell is a number, a limit, a date or a mark for a missing one."""
-    if not isinstance(cell, str):
-        return True
-    return (
-        bool(NUMBER.fullmatch(without_limit(cell))) or cell.lower() in MISSING_WORDS or looks_like_time(cell)
-    )
-
-
-def find_table(
-    rows: Iterator[Row],
-    source: str,
-    options: Options,
-    notes: list[str],
-    titles: Callable[[int], Iterable[list[str]]] = lambda line: (),
-    noun: str = "line",
-) -> Table:
-    """The table in these rows. ``titles(line)`` offers further readings of the names above a line."""
+def find_table(content: Rows, source: Source) -> Cells:
+    """The table in these rows."""
+    rows, options, noun = content.rows, source.options, source.noun
     codes = {code for code in options.missing if isinstance(code, str)}
     head = list(itertools.islice(rows, _HEAD_ROWS))
     filled = [cells for _, cells in head if any(_is_datum(cell) for cell in cells)]
@@ -83,9 +62,9 @@ def find_table(
     start = _first_data_row(head, width, numeric, is_data)
     names, units, used = _header(head[:start], [head[start][1], *sample], numeric)
     if names and not names[0] and len(head[used - 1][1]) < width:
-        notes.append(f"The names on {noun} {head[used - 1][0]} are one short, so the first column has none.")
+        source.note(f"The names on {noun} {head[used - 1][0]} are one short, so the first column has none.")
     if names is None:
-        offers = list(titles(head[start][0]))
+        offers = list(_titles(content, head[start][0]))
         names = min((cells for cells in offers if _fits(cells, width)), key=_are_units, default=None)
         if names is None and not options.by_position:
             offers += [cells for _, cells in head[:start][-1:]]
@@ -93,21 +72,31 @@ def find_table(
         if names is None and start and len(above := _trimmed(head[start - 1][1])) > 1:
             if is_time_name(str(above[0])) and ":" not in str(above[0]) and not any(map(_is_datum, above)):
                 raise _ragged(source, head[start - 1][0], len(above), width, last=False)
-            notes.append(f"There are no names: {noun} {head[start - 1][0]} does not have {width} cells.")
+            source.note(f"There are no names: {noun} {head[start - 1][0]} does not have {width} cells.")
     for number, cells in head[used:start] if names else head[max(0, start - 1) : start]:
         if is_data(cells) and all(map(is_value, cells)) and (names or len(cells) > 2):
             raise _ragged(source, number, len(cells), width, last=False)
     if skipped := [
         n for n, cells in head[: used - 1 if used else start] if any(cell != "" for cell in cells)
     ]:
-        notes.append(f"Left out, above the table: {noun} {listed(skipped)}.")
+        source.note(f"Left out, above the table: {noun} {listed(skipped)}.")
     width = max(width, len(names or ()))
-    data = _data_rows(itertools.chain(head[start:], rows), names, width, is_data, source, noun, notes)
+    data = _data_rows(itertools.chain(head[start:], rows), names, width, is_data, source)
     commas = options.decimal == "," or any("," in str(cell) for cells in sample for cell in cells)
     lines, columns = _columns(data, width, compact=not commas)
     if width == 1 and noun == "line":
-        lines, columns = _with_blank_lines(lines, columns[0], notes)
-    return Table(Origin(source, lines, noun), names, columns, dict(zip(names or (), units, strict=False)))
+        lines, columns = _with_blank_lines(lines, columns[0], source)
+    by_name = dict(zip(names or (), units, strict=False))
+    return Cells(replace(source, lines=lines), names, columns, content.delimiter == ";", by_name)
+
+
+def _titles(content: Rows, before: int) -> Iterator[list[str]]:
+    """Other ways to read the names above a line: from a comment, or with spaces in them."""
+    above = [line for number, line in content.lines if number < before][-1:] * (content.delimiter == SPACES)
+    for line in above + [comment for number, comment in content.comments if number < before][:-4:-1]:
+        line = re.sub(r"^\s*(columns?|fields|variables)\s*[:=]", "", line, flags=re.I).strip()
+        yield split_line(line, content.delimiter)
+        yield from (re.split(gap, line) for gap in (r"\s*[,;\t]\s*", r"\s\s+", r"\s+(?![\s(\[])"))
 
 
 def _is_datum(cell: Any) -> bool:
@@ -230,13 +219,7 @@ def _header(
 
 
 def _data_rows(
-    rows: Iterable[Row],
-    names: list[str] | None,
-    width: int,
-    is_data: Callable[..., bool],
-    source: str,
-    noun: str,
-    notes: list[str],
+    rows: Iterable[Row], names: list[str] | None, width: int, is_data: Callable[..., bool], source: Source
 ) -> Iterator[Row]:
     """The rows of the table's width, without repeated headers and the footer."""
     held: list[Row] = []  # Rows that are a footer if no data follows them.
@@ -266,10 +249,10 @@ def _data_rows(
         elif given:
             footer.append(number)
     if footer:
-        notes.append(f"Left out, below the table: {noun} {listed(footer)}.")
+        source.note(f"Left out, below the table: {source.noun} {listed(footer)}.")
 
 
-def _ragged(source: str, line: int, count: int, width: int, last: bool) -> InputError:
+def _ragged(source: Source, line: int, count: int, width: int, last: bool) -> InputError:
     if last and count < width:
         return InputError(
             f"{source} is truncated: its last row, line {line}, has {count} of {width} cells. "
@@ -295,7 +278,7 @@ def _columns(rows: Iterator[Row], width: int, compact: bool) -> tuple[NDArray[np
 
 
 def _with_blank_lines(
-    lines: NDArray[np.intp], cells: NDArray[Any], notes: list[str]
+    lines: NDArray[np.intp], cells: NDArray[Any], source: Source
 ) -> tuple[NDArray[np.intp], list[NDArray[Any]]]:
     """A table of one column writes a missing value as an empty line, unless it is all double-spaced."""
     if len(lines) < 2 or np.ptp(np.diff(lines)) == 0:
@@ -303,5 +286,5 @@ def _with_blank_lines(
     every = np.arange(lines[0], lines[-1] + 1)
     column = np.full(len(every), np.nan, dtype=cells.dtype)
     column[lines - lines[0]] = cells
-    notes.append(f"Lines with no value count as missing: {listed(np.setdiff1d(every, lines))}.")
+    source.note(f"Lines with no value count as missing: {listed(np.setdiff1d(every, lines))}.")
     return every, [column]

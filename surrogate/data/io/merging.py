@@ -1,11 +1,9 @@
 """Readings of different sensors that are all but simultaneous, as one row."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
-from surrogate.data.io.series import Options, RawSeries
+from surrogate.data.io.series import RawSeries
 from surrogate.data.lazy import masked
 from surrogate.data.time import calendars
 
@@ -16,16 +14,18 @@ _SHARE = 0.3
 _MAX_VALUES = 2**23
 
 
-def merge_simultaneous(one: RawSeries, options: Options, unit: str, notes: list[str]) -> RawSeries:
+def merge_simultaneous(one: RawSeries) -> RawSeries:
     """The series with one row for each scan of its sensors, if it has a row for each sensor instead.
 
-    The lag between two sensors would otherwise pass for the step. ``unit`` is that of ``options.dt``.
+    The lag between two sensors would otherwise pass for the step.
     """
-    if one.times is None or len(one.times) < 2 or one.layout.grid is not None:
+    if one.times is None or len(one.values) < 2 or one.layout.grid is not None:
         return one
-    order = np.argsort(one.times, kind="stable")
-    dated = calendars.is_dated(one.times)
-    times = calendars.elapsed(one.times[order[:1]], one.times[order], "second")
+    source, options, stamps = one.source, one.source.options, one.times.values
+    unit = options.unit or one.times.unit
+    order = np.argsort(stamps, kind="stable")
+    dated = calendars.is_dated(stamps)
+    times = calendars.elapsed(stamps[order[:1]], stamps[order], "second")
     gaps = np.diff(times)
     too_large = one.on_disk and np.prod(one.values.shape) > _MAX_VALUES
     if too_large or (len(gaps) > 2 and np.quantile(gaps, _SHARE) > 0.5 * gaps.mean()):
@@ -49,7 +49,7 @@ def merge_simultaneous(one: RawSeries, options: Options, unit: str, notes: list[
         return one
     opens = np.r_[True, ~close] | ~np.repeat(scans, lengths)
     table = pd.DataFrame(table).groupby(np.cumsum(opens)).first().to_numpy()
-    notes.append(
+    source.note(
         f"Readings of different variables at most {spans[scans].max():.3g}{' s' * dated} apart count as "
         "simultaneous. A data.dt as short as that keeps them apart."
     )
@@ -60,11 +60,6 @@ def merge_simultaneous(one: RawSeries, options: Options, unit: str, notes: list[
         if one.censoring is None
         else np.add.reduceat(one.censoring[order], np.flatnonzero(opens), dtype=np.int8)
     )
-    return replace(
-        one,
-        origin=one.origin.take(rows),
-        values=table[:, :size],
-        times=one.times[rows],
-        inputs=inputs,
-        censoring=sides,
+    return RawSeries(
+        source.take(rows), table[:, :size], one.layout, one.times.take(rows), inputs, sides, one.on_disk
     )

@@ -10,47 +10,39 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from surrogate.data.io.series import Options, Origin, listed, pick, stem
-from surrogate.data.io.tables.numbers import parse_columns
-from surrogate.data.time import calendars, zones
-from surrogate.data.time.columns import is_regular, is_time_name
-from surrogate.data.time.timestamps import read_times
-from surrogate.data.time.zones import Times
+from surrogate.data.io.series import Source, Times, listed, pick, stem
+from surrogate.data.io.tables.numbers import parse_column
+from surrogate.data.io.times.clues import is_regular, is_time_name
+from surrogate.data.io.times.timestamps import read_times
+from surrogate.data.time import calendars
+from surrogate.data.time.zones import LOCAL_ZONE, is_zone
 from surrogate.errors import InputError
 
 
-def find_time(dataset: xr.Dataset, source: str, options: Options) -> tuple[xr.Dataset, str, str | None]:
+def find_time_dimension(dataset: xr.Dataset, source: Source) -> tuple[xr.Dataset, str, str | None]:
     """The dataset, its time dimension, and the variable that holds the times if there is one."""
     dims = [str(dim) for dim in dataset.dims]
     vectors = [str(name) for name, array in dataset.variables.items() if array.ndim == 1]
-    if options.time:
-        wanted = options.time[0]
-        if isinstance(wanted, int):
-            dims = [str(dim) for dim in max(dataset.data_vars.values(), key=lambda array: array.size).dims]
-        name = pick(
-            [wanted], dims if isinstance(wanted, int) else list(dict.fromkeys(dims + vectors)), "time", source
-        )[0]
-        if name not in dims:
-            return dataset, str(dataset[name].dims[0]), name
-    scores: dict[str, float] = {name: is_time(dataset[name]) for name in vectors if name != options.series}
+    scores: dict[str, float] = {n: is_time(dataset[n]) for n in vectors if n != source.options.series}
     scores = {name: score + 0.5 * (name in dims) for name, score in scores.items() if score}
-    if options.time:
-        stamps = (
-            name
-            if name in vectors
-            else max((n for n in scores if dataset[n].dims == (name,)), key=scores.__getitem__, default=None)
-        )
-        return dataset, name, stamps
+    if wanted := source.options.time:
+        largest = max(dataset.data_vars.values(), key=lambda array: array.size)
+        offered = map(str, largest.dims) if isinstance(wanted[0], int) else dims + vectors
+        name = pick(wanted[:1], list(dict.fromkeys(offered)), "time", source)[0]
+        if name in vectors:
+            return dataset, name if name in dims else str(dataset[name].dims[0]), name
+        along = [other for other in scores if dataset[other].dims == (name,)]
+        return dataset, name, max(along, key=scores.__getitem__, default=None)
     if scores:
         best = max(scores, key=lambda name: (dataset[name].size > 1, scores[name]))
-        return dataset, str(dataset[best].dims[0]), best if options.time is None else None
+        return dataset, str(dataset[best].dims[0]), best if source.options.time is None else None
     for dim in [dim for dim in dims if _is_time_word(dim)][:1]:
         return dataset, dim, None
     for name in [str(n) for n in dataset.coords if dataset[n].ndim == 0 and is_time(dataset[n]) > 1][:1]:
         return dataset.expand_dims(name), name, name
     if len(dims) == 1 or "dim_0" in dims:
         dim = "dim_0" if "dim_0" in dims else dims[0]
-        return dataset, dim, dim if dim in vectors and options.time is None else None
+        return dataset, dim, dim if dim in vectors and source.options.time is None else None
     sizes = listed(f"{dim} ({size})" for dim, size in dataset.sizes.items()) or "none"
     raise InputError(
         f"{source}: which dimension is the time is not evident, among {sizes}. Name it with data.time=..."
@@ -77,27 +69,27 @@ def _is_time_word(name: str) -> bool:
     return is_time_name(name) or stem(name) in ("t", "nt", "ntime", "timecounter", "step", "timestep")
 
 
-def decode_times(array: xr.DataArray, origin: Origin, options: Options, notes: list[str]) -> Times:
+def decode_times(array: xr.DataArray, source: Source) -> Times:
     values, units = array.values, str(array.attrs.get("units", ""))
     if values.dtype.kind in "SUT":
         values = np.array([v.decode() if isinstance(v, bytes) else str(v) for v in values], dtype=object)
-    column = parse_columns([str(array.name)], [values], Options())[0]
+    column = parse_column(values)
     for row in np.flatnonzero(column.empty | (np.abs(column.numbers) > 1e30))[:1]:
         raise InputError(
-            f"{origin.at(row)}: {array.name} is missing. The file may be truncated; drop that row."
+            f"{source.at(row)}: {array.name} is missing. The file may be truncated; drop that row."
         )
     if values.dtype.kind in "iuf" and (" since " in units or " as %Y%m" in units):
         try:
             decoded = _cf_dates(values, units, str(array.attrs.get("calendar", "standard")).lower())
         except (ValueError, OverflowError):
-            notes.append(f"The time units '{units}' give no dates, so the times stay numbers.")
+            source.note(f"The time units '{units}' give no dates, so the times stay numbers.")
         else:
-            column = parse_columns([column.name], [decoded], Options())[0]
+            column = parse_column(decoded)
     # CF's reference date may state its zone, and the decoded times are then in UTC.
-    stated = options.timezone and re.search(r":\d\d[\d.]*\s*(Z|UTC|GMT|[-+]\d[\d:]*)$", units.strip())
-    zone = str(array.attrs.get(zones.LOCAL_ZONE, "UTC" if stated else ""))
-    column.units, column.zone = units, zone if zones.is_zone(zone) else ""
-    times = read_times([column], origin, options, notes)
+    stated = source.options.timezone and re.search(r":\d\d[\d.]*\s*(Z|UTC|GMT|[-+]\d[\d:]*)$", units.strip())
+    zone = str(array.attrs.get(LOCAL_ZONE, "UTC" if stated else ""))
+    column = replace(column, name=str(array.name), units=units, zone=zone if is_zone(zone) else "")
+    times = read_times([column], source)
     if calendars.is_dated(times.values):
         return times
     return replace(
@@ -111,22 +103,21 @@ def _cf_dates(values: NDArray[Any], units: str, calendar: str) -> NDArray[Any]:
     unit, _, start = units.partition(" since ")
     if not start:
         values, unit, start = _from_absolute(values, units, calendar)
-    coarse = calendars.unit_named(unit) in calendars.MONTHS
-    if values.dtype == np.float32 and not coarse and calendars.unit_named(unit):
-        values, unit = _round_seconds(values, calendars.SECONDS[calendars.unit_named(unit)]), "seconds"
+    named = calendars.unit_named(unit)
+    coarse = named in calendars.MONTHS
+    if values.dtype == np.float32 and named and not coarse:
+        values, unit = _round_seconds(values, calendars.SECONDS[named]), "seconds"
     attrs = {"units": f"{'days' if coarse else unit.lower()} since {start}", "calendar": calendar}
+    numbers = (
+        np.zeros(len(values)) if coarse else values.astype(float if values.dtype.kind == "f" else np.int64)
+    )
     with warnings.catch_warnings(action="ignore"):
-        numbers = (
-            np.zeros(len(values))
-            if coarse
-            else values.astype(float if values.dtype.kind == "f" else np.int64)
-        )
         dates = xr.decode_cf(xr.Dataset({"dates": ("row", numbers, attrs)}))["dates"].values
     if dates.dtype.kind == "M":
         dates = (dates + np.timedelta64(500, "ns")).astype("M8[us]")
     if not coarse:
         return dates
-    months = values.astype(float) * calendars.MONTHS[calendars.unit_named(unit)]
+    months = values.astype(float) * calendars.MONTHS[named]
     return calendars.advance(
         dates, np.where(np.abs(months - months.round()) < 0.02, months.round(), months), "month"
     )

@@ -9,8 +9,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.data.io.series import Options
-from surrogate.data.io.tables.headers import Row, Table, find_table, is_value
+from surrogate.data.io.series import Source
+from surrogate.data.io.tables.cells import SPACES, Row, Rows, is_value, split_line
+from surrogate.data.limits import MAX_TEXT_BYTES, USE_NETCDF, check_size
 from surrogate.errors import InputError
 
 _MARKS = {
@@ -23,11 +24,11 @@ _MARKS = {
 _COMMENT = re.compile(r'\s*"?(#(?!N/?[AV]\b)+|%+|//|!)', re.I)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a"))
 _STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
-_SPACES = " "
 
 
-def read_text(content: bytes, source: str, options: Options, notes: list[str]) -> Table:
-    text = decode(content, source, options.encoding, notes).translate(_INVISIBLE)
+def read_text(content: bytes, source: Source) -> Rows:
+    check_size(source, len(content), MAX_TEXT_BYTES, "bytes of text", USE_NETCDF)
+    text = _decode(content, source).translate(_INVISIBLE)
     lines: list[tuple[int, str]] = []
     comments: list[tuple[int, str]] = []
     declared = None
@@ -41,24 +42,14 @@ def read_text(content: bytes, source: str, options: Options, notes: list[str]) -
     del text
     if not lines:
         raise InputError(f"{source} is empty: it has no rows of data.")
-    delimiter = declared or _delimiter([line for _, line in lines], options)
-    rows = _aligned(lines) if delimiter == _SPACES else _split(lines, delimiter, source)
-
-    def titles(before: int) -> Iterator[list[str]]:
-        """Other ways to read the names: from a comment, or with spaces in them."""
-        above = [line for number, line in lines[:500] if number < before][-1:]
-        for line in [*above * (delimiter == _SPACES), *[c for n, c in comments if n < before][:-4:-1]]:
-            line = re.sub(r"^\s*(columns?|fields|variables)\s*[:=]", "", line, flags=re.I).strip()
-            yield _cells(line, delimiter)
-            yield from (re.split(gap, line) for gap in (r"\s*[,;\t]\s*", r"\s\s+", r"\s+(?![\s(\[])"))
-
-    table = find_table(rows, source, options, notes, titles)
-    table.semicolons = delimiter == ";"
-    return table
+    delimiter = declared or _delimiter([line for _, line in lines], source)
+    rows = _aligned(lines) if delimiter == SPACES else _split(lines, delimiter, source)
+    return Rows(rows, delimiter, lines[:500], comments)
 
 
-def decode(content: bytes, source: str, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+def _decode(content: bytes, source: Source) -> str:
+    marked = (name for mark, name in _MARKS.items() if content.startswith(mark))
+    encoding = source.options.encoding or next(marked, None)
     even, odd = content[:4096:2].count(0), content[1:4096:2].count(0)
     if encoding is None and abs(even - odd) > len(content[:4096]) / 4:
         encoding = "utf-16-le" if odd > even else "utf-16-be"
@@ -72,7 +63,7 @@ def decode(content: bytes, source: str, encoding: str | None, notes: list[str]) 
                 f"{source} is truncated, or is not {encoding} text. Name its encoding with data.encoding=..."
             ) from None
         text, encoding = _decode_legacy(content)
-        notes.append(f"The text is not UTF-8 and was read as {encoding}; data.encoding=... names another.")
+        source.note(f"The text is not UTF-8 and was read as {encoding}; data.encoding=... names another.")
     if "\0" in text:  # Fixed-width exports pad their texts so.
         text = re.sub(r"(?<=[^\d\0])\0{1,64}(?!\0)", "", text)
     if re.search(r"[\x00-\x08\x0e-\x19]", text):
@@ -102,38 +93,29 @@ def _is_rule(line: str) -> bool:
     return not line.strip("-=_+|:,; \t") and any(mark * 4 in line for mark in "-=_")
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == _SPACES:
-        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)] if '"' in line else line.split()
-    return [
-        cell.strip()
-        for cell in next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
-    ]
-
-
-def _delimiter(lines: Sequence[str], options: Options) -> str:
+def _delimiter(lines: Sequence[str], source: Source) -> str:
     """The delimiter that gives rows of one width, and leaves most digits in whole numbers and dates."""
     body = [line[:2000] for line in lines[len(lines) // 3 :: max(1, len(lines) // 60)]]
     one_name = "," not in lines[0] and not is_value(lines[0].strip()) and len(lines[0].split()) < 3
-    commas = options.decimal == "," or (one_name and not options.decimal)
+    commas = source.options.decimal == "," or (one_name and not source.options.decimal)
     if commas and all(re.fullmatch(r"\s*[-+]?\d+(,\d+)?\s*", line) for line in body):
         return ";"  # One column, with decimal commas.
     whole = lines[len(lines) // 3 :: max(1, len(lines) // 20)]
     scores = {}
-    for delimiter in ("\t", ";", "|", ",", _SPACES):
+    for delimiter in ("\t", ";", "|", ",", SPACES):
         widths = Counter(
-            len(_cells(line, delimiter)) for line in (whole if len(whole[0]) < 90_000 else whole[:1])
+            len(split_line(line, delimiter)) for line in (whole if len(whole[0]) < 90_000 else whole[:1])
         )
         width, count = max(widths.items(), key=lambda item: (item[1], item[0]))
-        cells = [cell for line in body for cell in _cells(line, delimiter)]
+        cells = [cell for line in body for cell in split_line(line, delimiter)]
         digits = np.array([sum(map(str.isdigit, cell)) for cell in cells])
         sound = digits[[is_value(cell) for cell in cells]].sum() / max(1, digits.sum())
         if width > 1:
             scores[delimiter] = round(2 * sound + count / widths.total(), 1)
-    return max(scores, key=scores.__getitem__, default=_SPACES)
+    return max(scores, key=scores.__getitem__, default=SPACES)
 
 
-def _split(lines: Sequence[tuple[int, str]], delimiter: str, source: str) -> Iterator[Row]:
+def _split(lines: Sequence[tuple[int, str]], delimiter: str, source: Source) -> Iterator[Row]:
     reader = csv.reader((line + "\n" for _, line in lines), delimiter=delimiter, skipinitialspace=True)
     done = 0
     try:
@@ -153,7 +135,7 @@ def _aligned(lines: Sequence[tuple[int, str]]) -> Iterator[Row]:
     starts, ends = full[..., 0].min(0), full[..., 1].max(0)
     aligned = any("  " in line for line in sample) and (ends[:-1] < starts[1:]).all()
     for number, line in lines:
-        cells = _cells(line, _SPACES)
+        cells = split_line(line, SPACES)
         if aligned and 0 < len(cells) < width and all(map(is_value, cells)):
             own = _spans(line)
             cell, column = np.nonzero((own[:, :1] < ends) & (own[:, 1:] > starts))

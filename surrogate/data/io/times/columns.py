@@ -6,51 +6,34 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from surrogate.data.io.series import Origin, listed, stem
-from surrogate.data.io.tables.numbers import Column
-from surrogate.data.time import dates
-from surrogate.data.time.timestamps import AGE, PART_OF, holds_clock_times, holds_times
+from surrogate.data.io.series import Source, listed, stem
+from surrogate.data.io.tables.cells import Column, Table
+from surrogate.data.io.times import dates
+from surrogate.data.io.times.clues import AGE, INDEX, PART_OF, TIME, is_regular, is_time_name
 from surrogate.errors import InputError
 
-_TIME = re.compile(
-    r"(valid|obs|model|sim|elapsed|unix|utc|local)?(time|date|datetime|timestamp)s?"
-    r"(utc|gmt|local|s|ms|sec|seconds|min|minutes|h|hours|d|days|yr|years)?"
-    r"|zeit|datum|temps|tiempo|tempo|fecha|tijd|(dec|decimal|frac)(year|date)|yearfrac|yyyymm(dd)?|m?jd"
-)
 _COUNTER = re.compile(r"t|ts|tt|step|timestep|epoch|week|quarter|sample|iter|iteration|frame|period")
-_INDEX = re.compile(r"|index|idx|unnamed\d*|row|rownames?|rowid|id|no|nr|record|level0")
 
 
-def is_time_name(name: str) -> bool:
-    return bool(_TIME.fullmatch(stem(name))) or PART_OF.get(stem(name)) in ("year", "month", "day", "doy")
+def find_time_columns(table: Table) -> list[Column]:
+    """The columns that give the time where the user names none. There may be none."""
+    free, options = table.rest, table.source.options
+    taken = [column for column in table.columns if column.folded in options.requested]
+    clock = _evident_time(free, taken, table.source)
+    if not clock and options.known and taken and free[1:2] == taken[:1]:
+        # Too few rows to show it, but a column before the model's own can only be the time.
+        return [c for c in free[:1] if not c.is_text and (np.diff(c.numbers) > 0).all()]
+    return clock
 
 
-def is_index(column: Column) -> bool:
-    """Whether a column beside the time only repeats it, or numbers the rows."""
-    if is_time_name(column.name) or stem(column.name) in ("hour", "minute", "week", "weekday", "quarter"):
-        return True
-    numbers = column.numbers
-    if _INDEX.fullmatch(stem(column.name)) and (numbers % 1 == 0).all() and len(set(numbers)) == len(numbers):
-        return True
-    counts = len(numbers) > 4 and (np.diff(numbers) == 1).all() and numbers[0] in (0, 1)
-    years = len(numbers) > 11 and 1600 < numbers[0] < numbers[-1] < 2300
-    return bool(counts or ((years or stem(column.name) in ("t", "step")) and is_regular(numbers)))
-
-
-def find_time(
-    columns: list[Column], taken: list[Column], has_header: bool, source: str, notes: list[str]
-) -> list[Column]:
+def _evident_time(columns: list[Column], taken: list[Column], source: Source) -> list[Column]:
     """The columns that evidently give the time, if any do. Those ``taken`` are known to be something else."""
     leading = [column for column in columns if not column.is_text][:1]
     columns = [column for column in columns if column not in taken and not column.empty.all()]
-    dated = sorted((c for c in columns if holds_times(c)), key=lambda c: not is_time_name(c.name))
-    clocks = [column for column in dated if holds_clock_times(column)]
-    named = (
-        [c for c in columns if c not in clocks and _TIME.fullmatch(stem(c.name))]
-        if not dated or clocks
-        else []
-    )
-    named.sort(key=lambda column: stem(column.name) != "date")
+    dated = sorted((c for c in columns if c.holds_times), key=lambda c: not is_time_name(c.name))
+    clocks = [column for column in dated if column.holds_clock_times]
+    named = [c for c in columns if c not in clocks and TIME.fullmatch(c.stem)] if not dated or clocks else []
+    named.sort(key=lambda column: column.stem != "date")
     parts = _named_parts(columns)
     candidates = [[column] for column in dated if column not in clocks][:1]
     candidates += [parts] * (len(parts) > 1) + [[column] for column in named] + [parts] * (len(parts) == 1)
@@ -62,14 +45,14 @@ def find_time(
     if len(numeric) + len(taken) < 2:
         return []
     for column in numeric:
-        name = stem(column.name)
+        name = column.stem
         hinted = AGE.fullmatch(name) or _COUNTER.fullmatch(name) or name in PART_OF
         ambiguous = name in ("min", "mm", "period") or column.name == "T"
         if hinted and (is_regular if ambiguous else _is_time_like)(column.numbers):
             return [column]
     if not numeric or numeric[0] not in leading:
         return []
-    return _unnamed_time(numeric, has_header, source, notes)
+    return _unnamed_time(numeric, source)
 
 
 def _distinct(columns: list[Column]) -> int:
@@ -80,9 +63,9 @@ def _named_parts(columns: list[Column]) -> list[Column]:
     """The columns named for the year and, without a break, its finer parts."""
     found: dict[str, Column] = {}
     letters = {"y": "year", "m": "month", "d": "day", "h": "hour"}
-    initials = {"y", "m", "d"} <= {stem(column.name) for column in columns}
+    initials = {"y", "m", "d"} <= {column.stem for column in columns}
     for column in columns:
-        name = stem(column.name)
+        name = column.stem
         part = "minute" if name == "mm" and "hour" in found else PART_OF.get(name)
         part = part or (letters.get(name) if initials else None)
         if part and (part in ("year", "month") or not (column.numbers[~column.empty] % 1).any()):
@@ -96,18 +79,6 @@ def _named_parts(columns: list[Column]) -> list[Column]:
             break
         parts.append(found[part])
     return parts
-
-
-def is_regular(numbers: NDArray[np.float64]) -> bool:
-    """Whether the numbers, in any order, are those of an evenly stepped record that lacks few rows."""
-    gaps = np.diff(np.sort(numbers))
-    if len(gaps) < 2 or np.isnan(gaps).any() or gaps.min() <= 0:
-        return False
-    ordered = abs(np.sign(np.diff(numbers)).sum()) == len(gaps)
-    error = np.abs(gaps / np.median(gaps) - 1)
-    if not ordered:
-        return bool(np.mean(error < 1e-6) >= 0.9 and len(gaps) > 7)
-    return bool(error.max() < 0.005 or (np.mean(error < 0.15) >= 0.8 and np.mean(error < 1e-6) > 0.3))
 
 
 def _rises(numbers: NDArray[np.float64]) -> bool:
@@ -135,16 +106,16 @@ def _time_of_day(date: list[Column], clocks: list[Column], columns: list[Column]
     for clock in clocks:
         if is_time_name(clock.name) or _distinct([*date, clock]) > _distinct(date):
             return [clock]
-    hours = [c for c in columns if stem(c.name) in ("time", "hhmm", "hour", "hr", "hh") and c not in date][:1]
-    hours += [c for c in columns if hours and stem(c.name) == "minute" and c not in date]
-    is_date = len(date) > 1 or holds_times(date[0]) or "date" in stem(date[0].name)
+    hours = [c for c in columns if c.stem in ("time", "hhmm", "hour", "hr", "hh") and c not in date][:1]
+    hours += [c for c in columns if hours and c.stem == "minute" and c not in date]
+    is_date = len(date) > 1 or date[0].holds_times or "date" in stem(date[0].name)
     return hours if is_date and hours and _distinct(date + hours) > _distinct(date) else []
 
 
-def _unnamed_time(numeric: list[Column], has_header: bool, source: str, notes: list[str]) -> list[Column]:
-    first = numeric[0]
-    if has_header and _INDEX.fullmatch(stem(first.name)) and len(numeric) > 2 and _rises(numeric[1].numbers):
-        return _unnamed_time(numeric[1:], has_header, source, notes) or numeric[:1]
+def _unnamed_time(numeric: list[Column], source: Source) -> list[Column]:
+    first, has_header = numeric[0], not source.unnamed
+    if has_header and INDEX.fullmatch(first.stem) and len(numeric) > 2 and _rises(numeric[1].numbers):
+        return _unnamed_time(numeric[1:], source) or numeric[:1]
     values = first.numbers
     steps = np.diff(values)
     ticks = (
@@ -152,12 +123,12 @@ def _unnamed_time(numeric: list[Column], has_header: bool, source: str, notes: l
     )
     chosen = [first] if ticks or is_regular(values) else [] if has_header else _unnamed_parts(numeric)
     if not chosen and not np.isnan(values).any():
-        packed = dates.unpack_digits(values, False, Origin(source), [])
+        packed = dates.unpack_digits(values, False, Source(source.name))
         counter = not (values % 1).any() and 1000 <= values.min() <= values.max() <= 2300
         if packed is not None or (counter and len(values) > 2 and (np.diff(values) > 0).all()):
             chosen = [first]
     if chosen:
-        notes.append(
+        source.note(
             f"The time is taken from {listed(column.name or 'the first column' for column in chosen)}; "
             "data.time=false reads it as a variable."
         )

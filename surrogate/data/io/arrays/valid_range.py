@@ -6,20 +6,31 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from surrogate.data.io.series import Source, listed
 from surrogate.data.lazy import Stacked, Validity, blocks
 
 _FEW_CODES = 10
 _FEW_SHARE = 0.01
 
 
-def validity(array: xr.DataArray, time: str, source: str, notes: list[str]) -> Validity | None:
+def valid_ranges(
+    dataset: xr.Dataset, names: list[str], time: str, source: Source
+) -> dict[str, Validity | None]:
+    ranges = {n: None if source.options.trust_codes else _validity(dataset[n], time, source) for n in names}
+    if zeroed := [name for name in ranges if np.array_equal(dataset[name].encoding.get("_FillValue", 1), 0)]:
+        # Zarr's format 2 fills with zeros by default, which xarray takes for a mask.
+        source.note(f"Zeros count as missing in {listed(zeroed)}, since the fill value there is 0.")
+    return ranges
+
+
+def _validity(array: xr.DataArray, time: str, source: Source) -> Validity | None:
     """In the decoded units: the default fill, and the declared range if it is to be believed."""
     filled = _default_fill(array)
     if (declared := _declared(array)) is None:
         return filled
     low, high = declared
     values = Stacked(
-        [array.variable], [[time, *(dim for dim in array.dims if dim != time)]], source, [filled]
+        [array.variable], [[time, *(dim for dim in array.dims if dim != time)]], source.name, [filled]
     )
     outside, seen, codes = 0, 0, set[float]()
     for rows in blocks(*values.shape):
@@ -32,9 +43,9 @@ def validity(array: xr.DataArray, time: str, source: str, notes: list[str]) -> V
     found = f"{outside} value(s) of {array.name} lie outside its valid range, {low:.5g} to {high:.5g}"
     # Attributes outlive arithmetic, so anomalies and converted units often carry the range of the original.
     if len(codes) > _FEW_CODES and outside > _FEW_SHARE * seen:
-        notes.append(f"{found}. They are too many and too varied to be faults, and were kept.")
+        source.note(f"{found}. They are too many and too varied to be faults, and were kept.")
         return filled
-    notes.append(f"{found}, and count as missing (data.missing=false keeps them).")
+    source.note(f"{found}, and count as missing (data.missing=false keeps them).")
     return replace(filled or Validity(), low=low, high=high)
 
 

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from surrogate.data.io.series import Options, Origin
+from surrogate.data.io.series import Source
+from surrogate.data.time.calendars import as_timedelta, shifted
 from surrogate.errors import InputError
 
 _MONTH_NAMES = """jan january januar janvier janv enero ene
@@ -51,9 +52,7 @@ def looks_like_time(text: str) -> bool:
     return len(text) < 60 and _split(text) is not None
 
 
-def parse_dates(
-    cells: NDArray[Any], name: str, origin: Origin, options: Options, notes: list[str]
-) -> NDArray[Any]:
+def parse_dates(cells: NDArray[Any], name: str, source: Source) -> NDArray[Any]:
     """datetime64 or cftime dates; or timedelta64, if the cells are only times of day. Zones are left aside."""
     if cells.dtype.kind in "Mm":
         return cells.astype(f"{cells.dtype.kind}8[us]")
@@ -68,14 +67,14 @@ def parse_dates(
     for row, one in enumerate(found):
         if one is None or (one[0] is None) != (found[0] is not None and found[0][0] is None):
             raise InputError(
-                f"{origin.at(row)}: {str(cells[row])[:60]!r} in column {name} is not a date. Write it like "
+                f"{source.at(row)}: {str(cells[row])[:60]!r} in column {name} is not a date. Write it like "
                 "2020-01-31 12:00, or name another column with data.time=..."
             )
     parts, seconds = zip(*(one for one in found if one), strict=True)
     time_of_day = as_timedelta(np.array(seconds))
     if parts[0] is None:
         return time_of_day
-    return later(_ordered(parts, cells, origin, options.date_order, notes), time_of_day)
+    return shifted(_ordered(parts, cells, source), time_of_day)
 
 
 def written_zones(cells: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
@@ -90,19 +89,9 @@ def written_zones(cells: NDArray[Any]) -> tuple[NDArray[np.float64], NDArray[np.
     return offsets, summer
 
 
-def as_timedelta(seconds: NDArray[Any]) -> NDArray[Any]:
-    return np.round(seconds * 1e6).astype("m8[us]")
-
-
-def later(dates: NDArray[Any], by: NDArray[Any]) -> NDArray[Any]:
-    return dates + (by.astype(datetime.timedelta) if dates.dtype.kind == "O" else by)
-
-
-def compose(
-    year: Any, month: Any, day: Any, origin: Origin, notes: list[str], short_years: bool = True
-) -> NDArray[Any]:
+def compose(year: Any, month: Any, day: Any, source: Source, short_years: bool = True) -> NDArray[Any]:
     """Dates from their parts. A 30th of February, and no 31st of any month, is the 360-day calendar."""
-    year, month, day = np.broadcast_arrays(_with_century(year, notes) if short_years else year, month, day)
+    year, month, day = np.broadcast_arrays(_with_century(year, source) if short_years else year, month, day)
     dates, valid = _gregorian(year, month, day)
     if valid.all():
         return dates
@@ -112,17 +101,17 @@ def compose(
         and (valid | (month == 2)).all()
         and day.max() == 30
     ):
-        notes.append("The dates were read in the 360-day calendar.")
+        source.note("The dates were read in the 360-day calendar.")
         parts = np.column_stack([year, month, day]).astype(int).tolist()
         return np.array([cftime.Datetime360Day(y, m, d) for y, m, d in parts])
     row = int(np.argmin(valid))
     raise InputError(
-        f"{origin.at(row)}: year {year[row]:g}, month {month[row]:g}, day {day[row]:g} is not a date. "
+        f"{source.at(row)}: year {year[row]:g}, month {month[row]:g}, day {day[row]:g} is not a date. "
         "Correct it, or see to data.time and data.date_order."
     )
 
 
-def unpack_digits(numbers: NDArray[Any], named_date: bool, origin: Origin, notes: list[str]) -> Any:
+def unpack_digits(numbers: NDArray[Any], named_date: bool, source: Source) -> Any:
     """Dates such as 2020.01, 202001, 2020031, 20200131 or 2020013112; None if these are other numbers."""
     years, hundredths = np.divmod(np.round(100 * numbers, 6), 100)
     if (
@@ -130,7 +119,7 @@ def unpack_digits(numbers: NDArray[Any], named_date: bool, origin: Origin, notes
         and np.isin(hundredths, np.arange(1, 13)).all()
         and np.ptp(hundredths)
     ):
-        return compose(years, hundredths, 1, origin, notes)
+        return compose(years, hundredths, 1, source)
     if (numbers % 1).any() or numbers.min() < 100 or numbers.max() >= 1e14:
         return None
     whole = numbers.astype(np.int64)
@@ -138,21 +127,21 @@ def unpack_digits(numbers: NDArray[Any], named_date: bool, origin: Origin, notes
     year = whole // 10 ** max(0, digits - 4)
     modern = year.min() >= (1000 if named_date else 1600) and year.max() <= 2300
     if digits == 7 and modern and named_date and (whole % 1000).min() >= 1 and (whole % 1000).max() <= 366:
-        return compose(year, 1, 1, origin, notes) + as_timedelta((whole % 1000 - 1) * 86400)
+        return compose(year, 1, 1, source) + as_timedelta((whole % 1000 - 1) * 86400)
     if digits in (6, 8, 10, 12, 14) and modern:
         full = (whole * 100 + 1) * 10**6 if digits == 6 else whole * 10 ** (14 - digits)
         month, day, hour, minute, second = (full // 10**power % 100 for power in (8, 6, 4, 2, 0))
         valid = _gregorian(year, month, day)[1] & (hour <= 24) & (minute < 60) & (second < 60)
         if valid.all() or (digits <= 8 and valid.mean() > 0.95):
-            return later(
-                compose(year, month, day, origin, notes), as_timedelta(3600 * hour + 60 * minute + second)
+            return shifted(
+                compose(year, month, day, source), as_timedelta(3600 * hour + 60 * minute + second)
             )
     if (
         digits in (5, 6)
         and named_date
         and _gregorian(whole // 10000 + 2000, whole // 100 % 100, whole % 100)[1].all()
     ):
-        return compose(whole // 10000, whole // 100 % 100, whole % 100, origin, notes)
+        return compose(whole // 10000, whole // 100 % 100, whole % 100, source)
     return None
 
 
@@ -203,21 +192,16 @@ def _date_parts(text: str) -> Parts | None:
     return None
 
 
-def _ordered(
-    parts: Sequence[Parts], cells: NDArray[Any], origin: Origin, order: str | None, notes: list[str]
-) -> NDArray[Any]:
+def _ordered(parts: Sequence[Parts], cells: NDArray[Any], source: Source) -> NDArray[Any]:
     """The dates in the one order of day, month and year that makes sense of all of them."""
     numbers = np.array([one[:3] for one in parts])
     fixed = np.array([one[3] == "ymd" for one in parts])
+    orders = min((one[3] for one in parts if one[3] != "ymd"), key=len, default="ymd")
     readings = {}
-    for name in (
-        [order]
-        if order
-        else min((one[3] for one in parts if one[3] != "ymd"), key=len, default="ymd").split()
-    ):
+    for name in (source.options.date_order or orders).split():
         columns = [name.index(letter) for letter in "ymd"]
         readings[name] = np.where(fixed[:, None], numbers, numbers[:, columns]).T
-    tried = {name: _gregorian(_with_century(y, []), m, d) for name, (y, m, d) in readings.items()}
+    tried = {name: _gregorian(_with_century(y, Source("")), m, d) for name, (y, m, d) in readings.items()}
     possible = {name: dates for name, (dates, valid) in tried.items() if valid.all()}
     first = next(iter(possible.values()), None)
     if not possible:
@@ -234,11 +218,11 @@ def _ordered(
             row = int(np.argmax(possible[order] != possible[rest[-1]]))
             choices = " or ".join(f"data.date_order={name}" for name in density)
             raise InputError(
-                f"{origin.at(row)}: the date {cells[row]} may have the day or the month first. Set {choices}."
+                f"{source.at(row)}: the date {cells[row]} may have the day or the month first. Set {choices}."
             )
-        notes.append(f"The dates were read as {order}, the order that spaces them evenly (data.date_order).")
+        source.note(f"The dates were read as {order}, the order that spaces them evenly (data.date_order).")
     year, month, day = readings[order]
-    return compose(year, month, day, origin, notes, short_years=not re.match(r"00\d\d", str(cells[0])))
+    return compose(year, month, day, source, short_years=not re.match(r"00\d\d", str(cells[0])))
 
 
 def _density(dates: NDArray[Any]) -> float:
@@ -257,7 +241,7 @@ def _gregorian(
     return dates.astype("M8[us]"), valid & (dates.astype("M8[M]") == start)
 
 
-def _with_century(year: NDArray[Any], notes: list[str]) -> NDArray[Any]:
+def _with_century(year: NDArray[Any], source: Source) -> NDArray[Any]:
     """Two-digit years as the shortest run of years that ends between 1950 and 2049."""
     if year.min() < 0 or year.min() > 99:
         return year
@@ -267,5 +251,5 @@ def _with_century(year: NDArray[Any], notes: list[str]) -> NDArray[Any]:
     present = np.unique(year)
     last = present[np.argmax(np.diff(present, append=present[0] + 100))] if len(present) < 100 else 99
     full = year + (1900 if last >= 50 else 2000) - 100 * (year > last)
-    notes.append(f"The two-digit years were read as {full.min():g} to {full.max():g}.")
+    source.note(f"The two-digit years were read as {full.min():g} to {full.max():g}.")
     return full

@@ -1,31 +1,32 @@
 """The ways in which one NetCDF file or xarray object holds several datasets: groups, and ragged arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
+from surrogate.data.io.dtypes import plain_dataset
+from surrogate.data.io.formats.opening import Groups
 from surrogate.data.io.grids import auxiliary_coordinates, coordinate
-from surrogate.data.io.labelled import read_dataset
-from surrogate.data.io.screening import real_part
-from surrogate.data.io.series import Options, RawSeries, listed
-from surrogate.data.io.tables.frames import plain_values
-from surrogate.data.time.dimensions import is_time
-from surrogate.data.time.zones import LOCAL_ZONE
+from surrogate.data.io.series import RawSeries, Source, listed
+from surrogate.data.io.times.dimensions import is_time
 from surrogate.errors import InputError
 
 
 def read_groups(
-    groups: Mapping[str, xr.Dataset], source: str, options: Options, notes: list[str]
+    groups: Groups, source: Source, read: Callable[[xr.Dataset], list[RawSeries]]
 ) -> list[RawSeries]:
-    """The variables of all groups, by path, side by side. A name that comes twice is ``group/name``."""
-    filled = {path: _with_inherited(path, groups) for path, group in groups.items() if group.data_vars}
+    """What ``read`` makes of all groups side by side or, failing that, of the root.
+
+    A name that comes twice is ``group/name``.
+    """
+    options, by_path = source.options, groups.by_path
+    filled = {path: _with_inherited(path, by_path) for path, group in by_path.items() if group.data_vars}
     if len(filled) < 2:
-        return read_xarray(next(iter(filled.values()), xr.Dataset()), source, options, notes)
+        return read(next(iter(filled.values()), xr.Dataset()))
     names = [name for group in filled.values() for name in group.data_vars]
     asked = {str(name).lstrip("/") for name in (*options.variables, *options.inputs)}
     asked |= set(options.known.fields if options.known else ())
@@ -35,12 +36,7 @@ def read_groups(
     chosen = {path: group for path, group in filled.items() if asked & set(group.data_vars)} or filled
     try:
         parts = [group.drop_attrs(deep=False) for group in chosen.values()]
-        return read_xarray(
-            xr.merge(parts, compat="equals", join="exact", combine_attrs="no_conflicts"),
-            source,
-            options,
-            notes,
-        )
+        return read(xr.merge(parts, compat="equals", join="exact", combine_attrs="no_conflicts"))
     except InputError as error:
         if len(chosen) == 1:
             raise
@@ -48,10 +44,9 @@ def read_groups(
     except ValueError:
         reason = f"{source}: the groups {listed(chosen)} differ in their times or other coordinates."
     with suppress(InputError, KeyError):
-        raw = read_xarray(chosen["/"], source, options, notes)
-        notes.append(
-            f"Left out, as unlike the root: the groups {listed(list(chosen)[1:])} (data.variables picks one)."
-        )
+        raw = read(chosen["/"])
+        others = f"the groups {listed(list(chosen)[1:])}"
+        source.left_out("unlike the root", [others], "data.variables picks one")
         return raw
     offered = listed(name for group in filled.values() for name in group.data_vars)
     raise InputError(f"{reason} Choose from one group with data.variables=[...], among {offered}.")
@@ -67,33 +62,32 @@ def _with_inherited(path: str, groups: Mapping[str, xr.Dataset]) -> xr.Dataset:
     return group
 
 
-def read_xarray(dataset: xr.Dataset, source: str, options: Options, notes: list[str]) -> list[RawSeries]:
-    """A dataset's series. Stations or trajectories that have their own times are one each."""
-    dataset = xr.decode_cf(
-        _in_numpy_types(dataset, options, notes), decode_times=False, decode_timedelta=False
-    )
+def split_ragged(dataset: xr.Dataset, source: Source) -> Iterator[tuple[xr.Dataset, Source]]:
+    """The decoded dataset or, if its stations or trajectories have their own times, one for each."""
+    dataset = xr.decode_cf(plain_dataset(dataset, source), decode_times=False, decode_timedelta=False)
     if (ragged := _ragged_rows(dataset, source)) is None:
-        return read_dataset(dataset, source, options, notes)
+        yield dataset, source
+        return
     instance, selections = ragged
     labels = auxiliary_coordinates(dataset, [instance]).get("id") or coordinate(dataset, instance)
-    notes.append(f"Each {instance} has its own times, and is a series.")
-    options = replace(options, series=None if options.series == instance else options.series)
+    source.note(f"Each {instance} has its own times, and is a series.")
+    if source.options.series == instance:
+        source = replace(source, options=replace(source.options, series=None))
     structure = {"instance_dimension", "sample_dimension", "cf_role"}
     dataset = dataset.drop_vars(
         [name for name, array in dataset.variables.items() if structure & set(array.attrs)]
     )
-    raw = []
-    for number, (label, rows) in enumerate(zip(labels, selections, strict=False)):
-        if all(map(len, rows.values())):
-            part = dataset.isel({instance: number, **rows}, missing_dims="ignore")
-            for one in read_dataset(part, f"{source}, {instance} {label}", options, notes):
-                raw.append(replace(one, label=f"{label} {one.label}".strip()))
-    if not raw:
+    filled = [i for i, rows in enumerate(selections[: len(labels)]) if all(map(len, rows.values()))]
+    if not filled:
         raise InputError(f"{source} is empty: no {instance} has any observations.")
-    return raw
+    for i in filled:
+        yield (
+            dataset.isel({instance: i, **selections[i]}, missing_dims="ignore"),
+            source.part(labels[i], instance),
+        )
 
 
-def _ragged_rows(dataset: xr.Dataset, source: str) -> tuple[str, list[dict[Any, Any]]] | None:
+def _ragged_rows(dataset: xr.Dataset, source: Source) -> tuple[str, list[dict[Any, Any]]] | None:
     """The instance dimension of a CF discrete sampling geometry, and the rows of each instance."""
     times = [dataset[name] for name in dataset.variables if is_time(dataset[name]) > 1]
     timed = {array.dims for array in times}
@@ -128,26 +122,3 @@ def _ragged_rows(dataset: xr.Dataset, source: str) -> tuple[str, list[dict[Any, 
             present = array.transpose(instances[0], ...).notnull()
             return str(instances[0]), [{present.dims[1]: np.flatnonzero(row)} for row in present.values]
     return None
-
-
-def _in_numpy_types(dataset: xr.Dataset, options: Options, notes: list[str]) -> xr.Dataset:
-    """Without the zones, periods and nullable types that ``DataFrame.to_xarray`` leaves, or complex types."""
-    for name, array in dict(dataset.variables).items():
-        values, zone = None, ""
-        index = dataset.indexes.get(name)  # Older releases of xarray hide its type behind `object`.
-        if (
-            not isinstance(array.dtype, np.dtype)
-            or isinstance(index, pd.PeriodIndex)
-            or getattr(index, "tz", None)
-        ):
-            column = array.data if index is None else index
-            values, zone = plain_values(pd.Series(getattr(column, "array", column)), options)
-            if pd.api.types.is_numeric_dtype(array.dtype):
-                values = np.where(pd.isna(values), np.nan, values).astype(float)
-        elif array.dtype.kind == "c":
-            with suppress(InputError):  # It may be a variable that nobody wants.
-                values = real_part(array.values, str(name), notes)
-        if values is not None:
-            attrs = array.attrs | ({LOCAL_ZONE: zone} if zone else {})
-            dataset = dataset.assign({name: (array.dims, values, attrs)})
-    return dataset

@@ -1,0 +1,1 @@
+"""From arrays, bare or labelled, to series."""

@@ -1,0 +1,1 @@
+"""Finding the times of a source, and parsing them."""
