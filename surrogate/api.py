@@ -15,7 +15,6 @@ from surrogate.evaluation.forecast.run import forecast_run, simulate_run
 from surrogate.evaluation.full import FullRun, reconstruct
 from surrogate.jobs.request import with_stored
 from surrogate.jobs.terminal import console
-from surrogate.model.fitted import FittedModel
 from surrogate.model.regridding import on_grid
 from surrogate.model.settings import Settings
 from surrogate.model.surrogate import Surrogate
@@ -44,8 +43,8 @@ class Model(Surrogate):
     keywords are those of ``read``. By default they are read as the run's own were.
     """
 
-    def __init__(self, run: Run, stepped: FittedModel | None = None) -> None:
-        super().__init__(stepped or run.model)
+    def __init__(self, run: Run) -> None:
+        super().__init__(run.model)
         self._run = run
 
     def __repr__(self) -> str:
@@ -78,6 +77,7 @@ class Model(Surrogate):
         """Each variable's rate as a SymPy expression, in your names and units. Empty if the model has no such form."""
         from surrogate.model.equations import equations_of
 
+        self._warn_of_full(2)
         return equations_of(self._run.model)
 
     @property
@@ -85,6 +85,7 @@ class Model(Surrogate):
         """The ``variable``, ``term``, ``coefficient`` and standard ``error`` of each term in the equations."""
         from surrogate.model.equations import terms_of
 
+        self._warn_of_full(2)
         return terms_of(self._run.model, self.metrics)
 
     @property
@@ -97,8 +98,6 @@ class Model(Surrogate):
     @property
     def full(self) -> "Model":
         """The model with all that the search added: hidden variables, seasons. Itself, where it added none."""
-        if extended := self._fitted.extended():
-            return Model(self._run, extended)
         return self if self._run.model.full is None else Model(FullRun(self._run))
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
@@ -164,7 +163,7 @@ class Model(Surrogate):
         if (given := self._run.read(observations, reading)) is None:
             return self.analysis
         model, notes = self._run.model.best_for(given)
-        analysis = reconstruct(model.seen_as(self._run.model), given, seed)
+        analysis = reconstruct(model.seen_as(self._run.shown), given, seed)
         return analysis.assign_attrs(notes="\n".join(notes)) if notes else analysis
 
     @_own_grad_mode
@@ -243,6 +242,7 @@ class Model(Surrogate):
     @_own_grad_mode
     def export(self, path: FilePath) -> None:
         """Write ``step`` to a ``.pt2`` or ``.onnx`` file, which runs without this package."""
+        self._warn_of_full(3)
         export_step(self._fitted, Path(path).expanduser())
 
     @_own_grad_mode

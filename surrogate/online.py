@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor
 
+from surrogate.assimilation.filters.spectral import spectral_part
+from surrogate.data.inputs import next_inputs, one_time
 from surrogate.data.io.tables.numbers import LIMIT
 from surrogate.data.transforms import lacks_logarithm
 from surrogate.dynamics.scaling import Scaling
@@ -29,10 +31,10 @@ from surrogate.registry import Natural, call, checked, suggest, with_defaults
 from surrogate.runs.folder import RunFolder
 from surrogate.runs.run import Run
 from surrogate.runs.storage import load_plain, refusing_damage, save_plain
-from surrogate.statespace.covariances.base import Diagonal
+from surrogate.statespace.covariances.base import Covariance, Diagonal
+from surrogate.statespace.covariances.blocks import Blocks
 from surrogate.statespace.covariances.spectral import Rescaled
-from surrogate.statespace.model import StateSpaceModel
-from surrogate.statespace.operators import Leading
+from surrogate.statespace.covariances.structures import padded
 from surrogate.statespace.record import Record, Row
 
 Learned = Literal["Q", "R"]
@@ -58,7 +60,9 @@ class Online:
                 "learn, or train with obs_error.adjust=floor."
             )
         for name in learn:
-            getattr(space, _SECTIONS[name]).requires_grad_(True)
+            error = getattr(space, _SECTIONS[name])
+            for part in (error.first, error.second) if isinstance(error, Blocks) else (error,):
+                part.requires_grad_(part is error or not part.is_zero)
         if "Q" in learn and space.model_error.is_zero:
             raise InputError("This model has Q = 0, from where EM cannot move. Leave Q out of learn.")
         generator = torch.Generator(device="cpu").manual_seed(seed)
@@ -87,7 +91,7 @@ class Online:
         return self._moments()[1]
 
     @torch.inference_mode(False)
-    def update(self, values: Any, inputs: Any = None, gap: float = 1.0) -> Tensor:
+    def update(self, values: Any, inputs: Any = None, gap: float = 1.0, time: Any = None) -> Tensor:
         """Assimilate the observations of one time, and return ``mean``. An error leaves everything as it was.
 
         Args:
@@ -96,9 +100,12 @@ class Online:
             inputs: The known inputs at that time, as ``Model.step`` takes them.
             gap: The time since the last update, in units of the model's ``interval``. Zero starts a new series,
                 as the first update does.
+            time: Of these observations, for a ``model.full`` with seasons or a trend. The inputs that the search has
+                added need not be given: they follow from this, and from the earlier updates.
         """
         gap = checked("gap", gap, Gap) if gap != 1 else 1.0
         before, begun = self._state(), self._recursion.ensemble is not None
+        inputs = self._with_added(inputs, time, self._inputs if gap else None)
         rows = self._rows(self._record(values), inputs, gap if begun else 0.0)
         try:
             for _ in self._recursion.run(rows):
@@ -173,11 +180,11 @@ class Online:
             problem = "is not finite" if vector[entry].isinf() else "has no logarithm"
             raise InputError(f"{layout.names[entry]} = {vector[entry]:g} {problem}. Pass NaN if missing.")
         law = error_law(plan, censored=sides is not None, wraps=not self._model.dynamics.delayed)
-        return Record(vector[None].numpy(), np.zeros(1), None, scaling, law, errors, sides)
+        return Record(vector[None].numpy(), np.zeros(1), None, scaling, law, errors, sides, plan.dependence)
 
     def _rows(self, record: Record, inputs: Any, gap: float) -> list[Row]:
         """Empty rows lead up to the observation, so that no step is much longer than the model's interval."""
-        values = record.read(0, 1).to(self._model.like)[None]
+        values = record.informative(0, 1).to(self._model.like)[None]
         details = None if record.law is None else record.details(0, 1).to(values)[None]
         count, mask = max(1, math.ceil(gap - 0.25)), ~values.isnan()
         return [
@@ -191,6 +198,15 @@ class Online:
             )
             for k, ends in enumerate(self._inputs_of_steps(inputs, count), 1)
         ]
+
+    def _with_added(self, inputs: Any, time: Any, last: Tensor | None) -> Any:
+        """The user's ``inputs``, and then those that follow from the ``time`` and from the ``last`` update's."""
+        plan, given = self._model.blueprint, [] if inputs is None else _numbers(inputs).tolist()
+        if not plan.additions or len(given) >= len(plan.input_names):
+            return inputs
+        times = None if time is None else one_time(time)
+        before = {} if last is None else dict(zip(plan.input_names, last.tolist(), strict=True))
+        return next_inputs(plan.input_names, given, before, times, plan.time_unit, plan.background)
 
     def _inputs_of_steps(self, inputs: Any, count: int) -> list[Tensor | None]:
         """Those at both ends of each step, on a straight line from the last update's to these."""
@@ -206,23 +222,24 @@ class Online:
 
 
 def _learnable(model: FittedModel, learn: list[Learned]) -> FittedModel:
-    """A model of the field search as its ``step`` shows it, with a filter that can learn its errors.
+    """A field's model that has the spectral filter, with a filter that can learn its errors.
 
     On a large grid that filter takes Q as white, so the model's own stays if nothing is to be learned.
     """
-    if not model.dynamics.searches_fields:
+    if model.blueprint.model_error != "spectral":
         return replace(model)
-    space, start, layout = model.space, model.variables(model.like), model.state_layout
-    error, filter = space.variable_error, model.blueprint.filter
+    space, layout, filter = copy.deepcopy(model.space), model.observed_layout, model.blueprint.filter
+    error: Covariance = spectral_part(space)
     if layout.size <= LARGE_STATE:
         error = Rescaled(error.dense().detach(), len(layout.fields))
         filter = with_defaults("filter", {"name": "symmetric"})
     elif learn:
-        error = Diagonal(error.variances(), torch.arange(len(start), device=start.device) // layout.sites)
+        error = Diagonal(
+            error.variances(), torch.arange(layout.size, device=model.like.device) // layout.sites
+        )
         filter = with_defaults("filter", {"name": "letkf"})
-    observe, first = Leading(len(start), len(start)), Diagonal(start + 1)
-    plain = StateSpaceModel(model.dynamics, observe, error, space.obs_error, start, first, space.grid)
-    return replace(model, blueprint=replace(model.blueprint, filter=filter, background=None), space=plain)
+    space.model_error = padded(error, 0, space.size)
+    return replace(model, blueprint=replace(model.blueprint, filter=filter), space=space)
 
 
 def online_of(run: Run, saved: str | os.PathLike[str] | None, given: Mapping[str, Any]) -> Online:
@@ -234,7 +251,7 @@ def online_of(run: Run, saved: str | os.PathLike[str] | None, given: Mapping[str
         own = {key: settings.method.get(key, value) for key, value in own.items()}
     learn = [name for name, section in _SECTIONS.items() if getattr(settings, section).learn]
     learn = [name for name in learn if name != "R" or _learns_r(run.model)]
-    if run.model.dynamics.searches_fields and run.model.state_layout.size > LARGE_STATE:
+    if run.model.blueprint.model_error == "spectral" and run.model.observed_layout.size > LARGE_STATE:
         learn = ["Q"]  # The local filter cannot tell Q from R.
     weight = run.metrics()["training_rows"]
     return _built(run.model, {"learn": learn, "weight": weight, "seed": settings.seed, **own}, given)
@@ -258,7 +275,9 @@ def _restored(model: FittedModel, path: Path, given: Mapping[str, Any]) -> Onlin
     if "origin" not in stored:
         raise InputError(f"{path} is no online state. Name a file that save() wrote.")
     with refusing_damage(path):
-        if stored["origin"] != _fingerprint(model):
+        # Format 2 knew a field's plain and full model as one, by a digest that can no longer be made.
+        was_joined = stored.get("before_split") and model.full is not None and model.state_layout.grid
+        if stored["origin"] != _fingerprint(model) and not was_joined:
             raise InputError(f"{path} was saved from another model. Load the run that it came from.")
         online = _built(model, stored["options"], given)
         online._load_state(stored["state"])

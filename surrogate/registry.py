@@ -31,6 +31,8 @@ _PACKAGES = {
     "filter": "assimilation",
     "smoother": "assimilation",
     "method": "learning",
+    "family": "selection",
+    "transform": "selection",
 }
 _parts: dict[tuple[str, str], Callable[..., Any]] = {}
 
@@ -40,6 +42,8 @@ def register(group: str, name: str) -> Callable[[Factory], Factory]:
 
     def record(factory: Factory) -> Factory:
         _parts[group, name] = factory
+        if group in ("family", "transform"):
+            factory.name = name  # type: ignore[attr-defined]
         return factory
 
     return record
@@ -53,14 +57,25 @@ def registered(group: str) -> list[str]:
 def lookup(group: str, name: str) -> Any:
     """The class or function registered as ``group=name``."""
     if (group, name) not in _parts:
-        package = importlib.import_module(f"surrogate.{_PACKAGES[group]}")
-        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
-            # Kernels register nothing, and would import Numba.
-            if ".compiled." not in module.name and ".fused." not in module.name:
-                importlib.import_module(module.name)
+        _import_all(_PACKAGES[group])
     if (group, name) not in _parts:
         raise InputError(f"{group}={name} is unknown. {suggest(name, registered(group))}")
     return _parts[group, name]
+
+
+def all_of(group: str) -> list[Any]:
+    """Every class or function in a group."""
+    _import_all(_PACKAGES[group])
+    return [_parts[group, name] for name in registered(group)]
+
+
+@cache
+def _import_all(name: str) -> None:
+    package = importlib.import_module(f"surrogate.{name}")
+    for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+        # Kernels register nothing, and would import Numba.
+        if ".compiled." not in module.name and ".fused." not in module.name:
+            importlib.import_module(module.name)
 
 
 def build(group: str, section: Mapping[str, Any], **context: Any) -> Any:

@@ -1,8 +1,8 @@
 """The interface of a family of dynamics: all that the rest of the package asks of one."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from types import MappingProxyType
 from typing import Any
 
@@ -47,6 +47,16 @@ class Frame:
     @property
     def inputs(self) -> int:
         return len(self.input_scaling.scale)
+
+    def part(self, entries: Sequence[int], inputs: int) -> "Frame":
+        """Of these entries of the state, which on a grid are all, and of the first so many inputs."""
+        fields = self.names[: self.fields] if self.grid else tuple(self.names[i] for i in entries)
+        return replace(
+            self,
+            scaling=self.scaling.each(lambda part: part[list(entries)]),
+            input_scaling=self.input_scaling.each(lambda part: part[:inputs]),
+            names=(*fields, *self.names[self.fields :][:inputs]),
+        )
 
     def restore(self, values: Tensor) -> Tensor:
         """A standardized (..., state + input) in the user's units."""
@@ -111,9 +121,9 @@ class Dynamics(nn.Module, ABC):
     delayed = False
     """Whether its hidden variables are past values of the observed ones: in their units, with no model error."""
     is_searched = False
-    """Whether the search chooses its terms, wherever that can run."""
-    searches_fields: tuple[str, ...] = ()
-    """The kinds of model among which the field search chooses, if that is what fits it."""
+    """Whether the search finds its law."""
+    flow_substeps: int | None = None
+    """Given where its step is so many of RK4 on ``rate``, so that another flow rate can be added to that."""
     needs_even_steps = False
     runs_on_any_grid = False
     """Whether its weights hold one law for all sites, so that they fit a grid of another shape."""
@@ -169,10 +179,6 @@ class Dynamics(nn.Module, ABC):
         Those hold both errors and the motion itself, so half of them is a large guess.
         """
         return changes / 2
-
-    def extension(self) -> tuple["Dynamics", int] | None:
-        """Fuller dynamics that filters and forecasts run in its place, and how many hidden values they carry."""
-        return None
 
     def shared_law(self) -> SharedLaw | None:
         """What runs in its place on a grid of another shape, if anything does."""

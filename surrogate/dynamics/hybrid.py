@@ -8,6 +8,7 @@ from torch import Tensor
 
 from surrogate.dynamics.base import Dynamics, Frame, Penalty
 from surrogate.dynamics.integrators import Duration, integrate_driven
+from surrogate.dynamics.library.terms import Law
 from surrogate.dynamics.parameters import Names, Values
 from surrogate.dynamics.physics import Physics, Spreads, Walks
 from surrogate.dynamics.scaling import Scaling
@@ -37,7 +38,7 @@ class Hybrid(Physics):
         walk: Walks | None = None,
         spread: Spreads | None = None,
         substeps: Count | None = None,
-        correction: Literal["conv", "local", "dense", "sleek", "linear"] | None = None,
+        correction: Literal["conv", "local", "dense", "sleek", "linear", "library"] | None = None,
         radius: Natural | None = None,
         filters: Count | None = None,
         layers: list[Count] | None = None,
@@ -46,6 +47,8 @@ class Hybrid(Physics):
         settings: dict[str, Any] = {"radius": radius, "filters": filters, "layers": layers or None}
         section = {key: value for key, value in settings.items() if value is not None}
         section["name"] = correction or ("conv" if frame.grid else "dense")
+        if correction == "library":  # It has no terms until the search has added some.
+            section["law"] = Law().to_plain()
         self.correction: Dynamics = build("dynamics", section, frame=frame, generator=generator)
 
     def penalties(self) -> list[Penalty]:

@@ -59,6 +59,7 @@ class Physics(Dynamics):
         self.driven, self.differentiable = self.system.driven, self.system.differentiable
         self._check()
         self.substeps = substeps or self.system.substeps(frame.step)
+        self.flow_substeps = None if self.system.stepwise or frame.grid else self.substeps
 
         if spread and not walk:
             raise InputError(

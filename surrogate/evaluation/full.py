@@ -17,7 +17,10 @@ from surrogate.runs.run import Run
 
 def full_metrics(metrics: dict[str, Any]) -> dict[str, Any]:
     """A run's, with its full model's in their place. Where that has no equations, the plain one's do not stand in."""
-    return {key: value for key, value in metrics.items() if key != "equations"} | metrics["full"]
+    own = metrics.get("full") or {
+        "description": metrics["candidates"][0]["candidate"]
+    }  # As a field's of format 2.
+    return {key: value for key, value in metrics.items() if key != "equations"} | own
 
 
 def reconstruct(model: FittedModel, observations: Observations, seed: int = 0) -> xr.Dataset:
@@ -29,20 +32,32 @@ def reconstruct(model: FittedModel, observations: Observations, seed: int = 0) -
 
 
 class FullRun(Run):
-    """The ``whole`` run, with hidden variables in its results. It writes no report, and saving it saves that run."""
+    """The ``whole`` run, with a table's hidden variables in its results. It writes no report, and saves that run."""
 
     def __init__(self, whole: Run) -> None:
         assert whole.model.full is not None
         self.whole, self.model, self.settings, self.folder = whole, whole.model.full, whole.settings, None
+
+    @property
+    def shown(self) -> FittedModel:
+        """A field's memory is a running mean of its own past, and tells nothing new."""
+        return self.whole.model if self.model.state_layout.grid else self.model
 
     def observations(self) -> Observations:
         return self.whole.observations()
 
     def metrics(self) -> dict[str, Any]:
         metrics = self.whole.metrics()
-        return {key: metrics[key] for key in ("candidates", "history")} | metrics["full"]
+        shared = {key: metrics[key] for key in ("candidates", "history", "score_meaning") if key in metrics}
+        return (
+            shared
+            | (metrics.get("full") or full_metrics(metrics))
+            | {"inputs": self.model.blueprint.input_names}
+        )
 
     def analysis(self, rows: slice = slice(None)) -> xr.Dataset:
+        if self.shown is not self.model:
+            return self.whole.analysis(rows)
         return reconstruct(self.model, self.observations()).isel(time=rows)
 
     def read(self, source: Any, reading: Mapping[str, Any]) -> Observations | None:

@@ -64,7 +64,7 @@ def profiled_parameters(space: StateSpaceModel, fitted: FittedModel) -> dict[str
     stds = [entry for std in walks.values() for entry in std.flatten().tolist()]
     for stored, label, std in zip(space.walk_log_variances(), labels, stds, strict=True):
         found[f"walk_{label}"] = Parameter(stored, std / fitted.interval**0.5, 0.5, True)
-    found["sigma_q"] = _level(space.filtered_error, fitted.state_scaling.scale)
+    found["sigma_q"] = _level(space.variable_error, fitted.state_scaling.scale)
     found["sigma_r"] = _level(space.obs_error, fitted.observed_scaling.scale)
     return {name: entry for name, entry in found.items() if entry.start or not entry.positive}
 

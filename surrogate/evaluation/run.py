@@ -37,7 +37,7 @@ def evaluate_run(
     steps = checked("steps", steps, Steps)
     members = checked("members", members, MemberCount | None) or (40 if fitted.is_large else 100)
     metrics, folder, found = run.metrics(), run.folder, Assessment(notes=cautions)
-    if fitted.blueprint.additions and "full" in metrics:
+    if fitted.blueprint.additions and run.model.full is not None:
         metrics = full_metrics(metrics)
         found.notes.append(f"These results are those of model.full: {metrics['description']}.")
     for part in _assessments(run, fitted, other, steps, members, seed):
@@ -117,6 +117,7 @@ def _training(fitted: FittedModel, metrics: Results) -> Results:
         from surrogate.model.equations import typeset  # SymPy takes a while to import.
 
         searched = {"candidates": metrics["candidates"], "equations_mathml": typeset(fitted)}
+        searched |= {"named": metrics["named"]} if "named" in metrics else {}
         if meaning := metrics.get("score_meaning"):
             searched["score_meaning"] = meaning[0].lower() + meaning[1:]
     return searched | {
@@ -133,6 +134,10 @@ def _training(fitted: FittedModel, metrics: Results) -> Results:
 
 def _about(run: Run, metrics: Results) -> str:
     """A search chooses its own parts, which the verdict names."""
-    groups = () if "candidates" in metrics else ("model", "dynamics", "method", "filter")
+    groups = (
+        ()
+        if "candidates" in metrics and "named" not in metrics
+        else ("model", "dynamics", "method", "filter")
+    )
     keys = ", ".join(f"{group}={part.name}" for group in groups if (part := getattr(run.settings, group)))
     return f"{subject(run.model)}{f' ({keys})' * bool(keys)}. {extent(run.model, metrics['training_rows'])}"

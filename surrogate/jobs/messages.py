@@ -1,6 +1,5 @@
 """What a job says: the choices that it has made, and what came of them."""
 
-import math
 import shlex
 from typing import Any
 
@@ -38,13 +37,13 @@ def describe_choices(fitter: Fitter, team: Team) -> str:
     ]
     if fitter.is_search:
         limit = "" if learner.seconds is None else f", for up to {learner.seconds:g} s"
-        lines[:2] = [f"Dynamics: the best that a search of the library finds, with its errors{limit}"]
-        if families := space.dynamics.searches_fields:
-            lines = [
-                f"Dynamics: the best that a search finds of {', '.join(families)}, with its errors{limit}"
-            ]
+        lines = [f"Dynamics: the best that a search finds, with its errors{limit}"]
+        if settings.trainer.compiled is False or not settings.trainer.suits_kernels:
+            lines.append(
+                "Candidates are compared in one process, on the CPU and in double precision, whatever the trainer."
+            )
     elif space.dynamics.is_searched:
-        lines.append("All its terms are kept, since these settings rule out the search that selects them.")
+        lines.append("All its terms are kept, since the keys of state or method say what is to be fitted.")
     elif learner.validating:
         lines[0] += ", and more if validation lets its nonlinear layers in"
     if (problem.requested.filter.name, settings.filter.name) == (AUTO, "letkf") and not fitter.is_search:
@@ -71,7 +70,7 @@ def describe_result(fit: Fit) -> str:
         status = status.replace("method.iterations", "method.budget")
     lines = [f"{status} after {count} iteration{'s' * (count != 1)}.", *metrics["recoveries"]]
     if "candidates" in metrics:
-        lines[:1] = _search_summary(metrics)
+        lines[: "named" not in metrics] = _search_summary(metrics)
     if "online" in metrics:
         lines[0] = (
             f"One pass through {metrics['online']['rows']} rows. It estimated the error covariances only: "
@@ -104,7 +103,7 @@ def describe_result(fit: Fit) -> str:
                 f" on average, with a random walk of σ = {_numbers(metrics['walks'][name], 3)} per √time"
             )
     lines += _equations(metrics)
-    if "equations" in metrics and fit.settings.dynamics.get("integrator") == "euler":
+    if "equations" in metrics and fit.model.blueprint.dynamics.get("integrator") == "euler":
         lines.append(
             "With dynamics.integrator=euler, d/dt is the change over one step, divided by its length."
         )
@@ -152,8 +151,8 @@ def _search_summary(metrics: dict[str, Any]) -> list[str]:
     width = max(len(row["candidate"]) for row in shown)
     lines = [f"{ending}, with {count} candidate{'s' * (count != 1)} tried. {meaning}, less the best:"]
     for row in shown:
-        score = -math.inf if row["score"] is None else row["score"]
-        lines.append(f"  {score:9.1f}  {row['candidate']:<{width}}  {row['outcome']}")
+        score = "" if row["score"] is None else f"{row['score']:z.1f}"
+        lines.append(f"  {score:>9}  {row['candidate']:<{width}}  {row['outcome']}")
     return lines
 
 

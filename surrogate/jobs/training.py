@@ -23,7 +23,7 @@ from surrogate.jobs.observer import Observer
 from surrogate.jobs.processes import Team, share
 from surrogate.learning.fitting import MAX_COMPILED_SIZE, Fitter
 from surrogate.model.data import Data, prepare
-from surrogate.model.defaults import allows_search
+from surrogate.model.defaults import is_searched
 from surrogate.model.problem import Problem, formulate
 from surrogate.model.settings import Section, Settings
 from surrogate.runs.config import stored_config
@@ -48,11 +48,7 @@ class _Job:
 
 def fitter_for(problem: Problem) -> Fitter:
     """What a job iterates."""
-    if problem.model.dynamics.searches_fields:
-        from surrogate.selection.fields.search import FieldSearch
-
-        return FieldSearch(problem)
-    if not (problem.model.dynamics.is_searched and allows_search(problem.settings, problem.model.space.size)):
+    if not is_searched(problem.settings, problem.model.dynamics):
         return Fitter(problem)
     from surrogate.selection.search import Search  # Numba takes a while to import.
 
@@ -85,6 +81,8 @@ def run_job(
     if not console.quiet:
         console.print(describe(data.observations))
     fitter = fitter_for(problem)
+    if fitter.is_search:
+        machine = _alone(fitter, machine, reader)
     with machine.threads_for(fitter.learner):
         if not console.quiet:
             console.print(describe_choices(fitter, machine.team))
@@ -124,12 +122,26 @@ def follow(team: Team, meeting: Path | None = None, code: Code = ()) -> Fit:
             raise InputError(f"Process {team.rank} has other data than the first. Give all the same files.")
         fitter = fitter_for(problem)
         fitter.restore(job.checkpoint)
-        with machine.threads_for(fitter.learner):
-            try:
-                machine.run(fitter)
-                return fitter.conclude()
-            except DivergenceError as error:
-                return fitter.salvage(error)  # The first process reports it.
+        if not fitter.is_search:
+            return _in_silence(fitter, machine)
+    return _in_silence(fitter, replace(machine, team=Team(), with_lightning=False))
+
+
+def _in_silence(fitter: Fitter, machine: Machine) -> Fit:
+    with machine.threads_for(fitter.learner):
+        try:
+            machine.run(fitter)
+            return fitter.conclude()
+        except DivergenceError as error:
+            return fitter.salvage(error)  # The first process reports it.
+
+
+def _alone(fitter: Fitter, machine: Machine, reader: Reader) -> Machine:
+    """A search runs on the threads of one process. Any others that torchrun has started make it for themselves."""
+    if machine.team.external:
+        with _leading(fitter, machine, reader):
+            pass
+    return replace(machine, team=Team())
 
 
 def _learn(fitter: Fitter, machine: Machine, console: Console, checkpoints: Checkpoints | None = None) -> Fit:
@@ -143,8 +155,6 @@ def _learn(fitter: Fitter, machine: Machine, console: Console, checkpoints: Chec
             machine.run(fitter, observers)
         if checkpoints:
             checkpoints.begin()
-        if not console.quiet and (work := fitter.last_work):
-            console.print(work)
         return fitter.conclude()
     except DivergenceError as error:
         if not checkpoints or fitter.best is None or (not checkpoints.begun and checkpoints.folder.finished):

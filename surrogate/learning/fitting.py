@@ -90,21 +90,22 @@ def obstacle_to_compiling(problem: Problem) -> str | None:
 
 
 class Fitter:
-    """A fit under way: what a job iterates, checkpoints and watches.
-
-    Jobs keep none of its attributes, so a subclass may move on to another ``problem`` and ``learner``.
-    """
+    """A fit under way: what a job iterates, checkpoints and watches."""
 
     is_search = False
-    """Whether it tries many models, so that ``problem`` holds none of interest until it concludes."""
+    """Whether it tries many models, so that ``problem`` holds none of interest."""
 
-    def __init__(self, problem: Problem) -> None:
-        space, precision = problem.model.space, problem.settings.trainer.precision
-        single = space.size >= SINGLE_PRECISION_SIZE and not (space.model_error.is_zero or problem.record.law)
-        space.to(torch.float32 if precision == 32 or (single and not precision) else torch.float64)
-        choose_path(problem)
-        problem = suit_readings(problem)
-        self.problem, self.learner = problem, learner_for(problem)
+    def __init__(self, problem: Problem, learner: Learner | None = None) -> None:
+        """With a ``learner``, the problem is taken as it is."""
+        if learner is None:
+            space, precision = problem.model.space, problem.settings.trainer.precision
+            single = space.size >= SINGLE_PRECISION_SIZE and not (
+                space.model_error.is_zero or problem.record.law
+            )
+            space.to(torch.float32 if precision == 32 or (single and not precision) else torch.float64)
+            choose_path(problem)
+            problem = suit_readings(problem)
+        self.problem, self.learner = problem, learner or learner_for(problem)
         self.best: dict[str, Any] | None = None
         self._began = time.monotonic()
 
@@ -135,11 +136,6 @@ class Fitter:
     @property
     def status(self) -> str:
         """What to show of its progress, in place of the figures of one model."""
-        return ""
-
-    @property
-    def last_work(self) -> str:
-        """What to announce before ``conclude``, if that may take long."""
         return ""
 
     def advance(self) -> None:

@@ -167,6 +167,9 @@ def _profiles(
     profiles = {i: found[group].diluted(float(shares[i])) for i, group in enumerate(groups)}
     if (stated := problem.model.blueprint.stated_part) is not None:
         profiles = {variable: profile for variable, profile in profiles.items() if not stated[variable]}
+    if (dependence := problem.model.blueprint.dependence) is not None:
+        for variable in dependence.any(1).nonzero()[:, 0].tolist():  # As well known as its largest part's.
+            profiles[variable] = profiles.get(int(dependence[variable].abs().argmax()), Profile(1, 1, 1))
     if all(profile.determined for profile in profiles.values()):
         return profiles, None
     change, of_q = np.zeros(len(unit)), slice(len(Coordinates(space.model_error)))

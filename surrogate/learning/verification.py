@@ -42,7 +42,7 @@ def faults(problem: Problem, learner: Learner, posterior: Posterior) -> list[str
             f"{behind:.2g} in log-likelihood for each value. {remedy}, and let Q and R be learned."
         )
     # A search has tried longer free runs, and has its own note on them.
-    if "candidates" in learner.results() or model.blueprint.additions:
+    if "description" in learner.results():
         return notes
     share, step = free_runs(model, estep, posterior, learner.generator())
     if share:
@@ -88,7 +88,7 @@ def shortfall(posterior: Posterior, training: Record) -> float:
     """
     size = training.values.shape[1]
     start = max(0, len(training) - min(BASELINE_ROWS, max(BASELINE_VALUES // size, 20)))
-    values, follows = training.read(start, len(training)).numpy(), training.gaps[start:] > 0
+    values, follows = training.informative(start, len(training)).numpy(), training.gaps[start:] > 0
     seen, follows[0] = np.isfinite(values), False
     latest = np.maximum.accumulate(np.arange(len(values))[:, None] * (seen | ~follows[:, None]))
     filled, groups = np.nan_to_num(np.take_along_axis(values, latest, 0)), 1 if size <= JOINT_SIZE else size

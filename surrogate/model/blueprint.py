@@ -70,9 +70,14 @@ class Blueprint:
     """What R adds to those errors."""
     spikes: float = 0.0
     """The share of readings that may be wild."""
+    dependence: Tensor | None = None
+    """(observed, observed): in its row, the standardized weights by which a column follows from others.
+
+    Its readings repeat their errors, so filters take one only where a part is missing.
+    """
 
     additions: tuple[str, ...] = ()
-    """What the search has added: delays, derivatives, states, seasons, trend, or a fit for simulation.
+    """What the search has added: such as delays, derivatives, states, seasons, trend, or a fit for simulation.
 
     Further inputs are derived, not read.
     """
@@ -86,9 +91,11 @@ class Blueprint:
     uncertainty: Uncertainty | None = None
     """None takes the parameters as exact."""
     background: Background | None = None
-    """The functions of the time that its dynamics get as inputs."""
+    """The functions of the time that its dynamics get as their last inputs."""
     error_persistence: float = 0.0
     """The correlation of the model error from one step of a forecast to the next."""
+    advantage: float = 1.0
+    """Of a full model: the RMSE of the plain one's forecasts over its own."""
 
     @property
     def frame(self) -> Frame:

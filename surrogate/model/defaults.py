@@ -1,12 +1,14 @@
 """The choices that settings leave open, made from the data."""
 
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from surrogate.data.layout import Layout
 from surrogate.dynamics.base import DataTraits, Dynamics
+from surrogate.dynamics.library.family import Library
+from surrogate.dynamics.library.terms import Law
 from surrogate.errors import InputError
 from surrogate.model.data import Data
 from surrogate.model.fitted import LARGE_STATE
@@ -18,11 +20,9 @@ from surrogate.model.settings import (
     Part,
     Section,
     Settings,
-    StateSettings,
 )
 from surrogate.model.state import State, describe_state
 from surrogate.registry import checked, lookup, with_defaults
-from surrogate.statespace.linalg import is_antithetic
 
 Errors = TypeVar("Errors", bound=ErrorSettings)
 MAX_CORRELATED = 20
@@ -35,17 +35,19 @@ COMPILED_EM = {
     "jeffreys": (False,),
     "parameter_members": (None,),
 }
+USUAL_TRAINING = {**COMPILED_EM, "prior": (None,), "prune": (True,)}
+"""Any other value of these keys of ``method`` says how a network is to be trained, and so names one."""
+FORMULA_KEYS = {"degree", "functions", "terms"}
 
 
 def resolve(settings: Settings, data: Data) -> tuple[Settings, State]:
     """The settings with nothing left open, and the state that they describe. A pure function."""
     observed, traits = data.observations.layout, _traits(settings, data)
-    name = _usual_family(settings, data, traits) if settings.dynamics.name == AUTO else settings.dynamics.name
-    family: type[Dynamics] = lookup("dynamics", name)
-    _require_field_search(settings, data, name, family)
-    searches_all = settings.dynamics_open and family.is_searched
-    everything = {"bumps": True, "memory": True, "seasons": True} if searches_all else {}
-    options = family.resolve(settings.dynamics.options | everything, traits)
+    given = _usual_dynamics(settings, data, traits) if settings.dynamics.name == AUTO else settings.dynamics
+    name, family = given.name, lookup("dynamics", given.name)
+    searched = {key: value for key, value in given.items() if key in _search_keys(given)}
+    options = family.resolve({k: v for k, v in given.options.items() if k not in searched}, traits) | searched
+    _require_agreement(replace(settings, dynamics=given), data, family)
     keys = replace(settings.state, hidden=family.hidden_variables(options, traits))
 
     equations = data.system.truncated() if data.system and family.uses_equations else None
@@ -97,40 +99,53 @@ def resolve(settings: Settings, data: Data) -> tuple[Settings, State]:
     ), state
 
 
-def allows_search(settings: Settings, size: int) -> bool:
-    """Whether the settings leave the search free to run, on a state of this size. It needs the compiled kernels."""
-    state, trainer, members = settings.state, settings.trainer, settings.filter.get("members")
-    usual = {**COMPILED_EM, "prior": (None,), "prune": (True,)}
+def chooses_model(settings: Settings, family: Dynamics | type[Dynamics]) -> bool:
+    """Whether the search finds the dynamics. It does not if a key describes their state, or how they are trained."""
+    state, method = settings.state, settings.method
     return (
-        size <= MAX_COMPILED_SIZE
-        and not (state.hidden or state.initial or state.operator is not None or settings.dynamics.get("law"))
-        and settings.method.name == "em"
-        and all(settings.method.get(key) in values for key, values in usual.items())
-        and (settings.filter.name, settings.smoother.name) in ((AUTO, "enrts"), ("symmetric", "enrts"))
-        and (members is None or (isinstance(members, int) and is_antithetic(members, size)))
-        and settings.obs_error.structure in (None, "scalar", "field", "diagonal")
-        and settings.model_error.structure in (None, "scalar", "field", "diagonal", "full")
-        and trainer.compiled is not False
-        and trainer.suits_kernels
+        family.is_searched
+        and not (state.hidden or state.operator is not None or settings.dynamics.get("law"))
+        and method.name == "em"
+        and all(method.get(key) in usual for key, usual in USUAL_TRAINING.items())
     )
 
 
-def field_obstacle(settings: Settings, data: Data) -> str | None:
-    """What rules out the field search, if anything does. It brings its own filter and errors."""
-    usual = {**COMPILED_EM, "prior": (None,), "prune": (True,)}
+def is_searched(settings: Settings, family: Dynamics | type[Dynamics]) -> bool:
+    """Whether there is any search: for the dynamics, or for what to add to those that are named."""
+    options = settings.dynamics
+    adds = (
+        options.get("seasons")
+        or options.get("memory")
+        or settings.corrects
+        or settings.data.removes_background
+    )
+    return chooses_model(settings, family) or bool(adds)
+
+
+def first_dynamics(settings: Settings) -> dict[str, Any]:
+    """The section of the first guess, from resolved settings. A law that is yet to be found has no terms."""
+    given = settings.dynamics
+    own = {key: value for key, value in given.items() if key not in _search_keys(given)}
+    return (
+        own | {"law": Law().to_plain()}
+        if given.name == "library" and chooses_model(settings, Library)
+        else own
+    )
+
+
+def _search_keys(dynamics: Part) -> set[str]:
+    """Those that steer the search, and that the family does not take itself."""
+    if dynamics.name == "library":
+        return set()
+    return {"seasons", "memory"} | (FORMULA_KEYS if dynamics.get("correction") == "library" else set())
+
+
+def field_obstacle(data: Data) -> str | None:
+    """What a field's linear laws and PDEs cannot take, if the data have any such thing."""
     obstacles = {
-        "data.inputs and data.season": data.observations.input_names,
+        "data.inputs or data.season": data.observations.input_names,
         "data.angles": data.climate.scaling.turn.any(),
-        "censored values": data.observations.censoring is not None,
         "a record in which few rows with values follow each other": not _has_pairs(data),
-        "this state": settings.state != StateSettings(),
-        "this method": settings.method.name != "em"
-        or any(settings.method.get(key) not in usual[key] for key in usual),
-        "this filter": settings.filter != {"name": AUTO},
-        "this smoother": settings.smoother.name != "enrts",
-        "this model_error": settings.model_error not in (ErrorSettings(), ErrorSettings(learn=True)),
-        "this obs_error": settings.obs_error not in (ObsErrorSettings(), ObsErrorSettings(learn=True)),
-        "this trainer": not settings.trainer.suits_kernels,
     }
     return next((keys for keys, found in obstacles.items() if found), None)
 
@@ -144,28 +159,31 @@ def _has_pairs(data: Data) -> bool:
     )
 
 
-def _require_field_search(settings: Settings, data: Data, name: str, family: type[Dynamics]) -> None:
-    """Refuse what only the field search can do where it does not run, and what it cannot do where it does."""
-    remove = settings.data.remove
-    if remove and data.observations.layout.grid is None:
+def _require_agreement(settings: Settings, data: Data, family: type[Dynamics]) -> None:
+    """Refuse keys that contradict each other or the data."""
+    given, grid, method = settings.dynamics, data.observations.layout.grid, settings.method.name
+    if settings.data.remove and grid is None:
         raise InputError(
             "data.remove is for fields on a grid. Drop it, or say how the sites lie with data.grid."
         )
-    if settings.dynamics.get("law") and family.searches_fields and settings.filter.name == "spectral":
+    if given.get("law") and settings.filter.name == "spectral":
         return  # The search's own candidate.
     if "spectral" in (settings.model_error.structure, settings.obs_error.structure):
-        raise InputError("structure=spectral is set by the field search alone. Use smooth or field.")
-    if family.searches_fields and (keys := field_obstacle(settings, data)):
+        raise InputError("structure=spectral is set by the search alone. Use smooth or field.")
+    for key in ("seasons", "memory"):
+        checked(f"dynamics.{key}", given.get(key), bool | None)
+    if family.is_searched and grid and given.name != "library":
+        if reason := field_obstacle(data) or (
+            not chooses_model(settings, family) and "these keys of state or method"
+        ):
+            raise InputError(
+                f"dynamics={given.name} is fitted by regression, and cannot go with {reason}. Change that, or use "
+                "dynamics=conv."
+            )
+    elif is_searched(settings, family) and (method != "em" or given.get("walk")):
         raise InputError(
-            f"dynamics={name} is fitted by the field search, which runs in one process and chooses its own filter "
-            f"and errors. It cannot go with {keys}. Change that, or use dynamics=conv."
-        )
-    timed = remove not in (None, "mean", "site_mean")
-    if (
-        timed or (remove == "site_mean" and family.searches_fields)
-    ) and "modes" not in family.searches_fields:
-        raise InputError(
-            f"data.remove={remove} does not go with dynamics={name}. Drop it, or use dynamics=modes."
+            "Seasons, memory and corrections are searched for with method=em, and without dynamics.walk. Drop one "
+            "or the other."
         )
 
 
@@ -181,23 +199,34 @@ def _traits(settings: Settings, data: Data) -> DataTraits:
     )
 
 
-def _usual_family(settings: Settings, data: Data, traits: DataTraits) -> str:
-    """What ``dynamics=auto`` means."""
-    observed = data.observations.layout
-    calibrates = {"learn", "walk", "guess"} & set(settings.dynamics)
-    if calibrates or (settings.model and settings.method.name == "online_em"):
-        return "physics"
-    if observed.grid:
-        if {"modes", "amplitudes"} & set(settings.dynamics):
-            return "modes"
-        if {"degree", "order"} & set(settings.dynamics):
-            return "pde"
-        searched = settings.dynamics_open and not settings.model and not field_obstacle(settings, data)
-        return "field" if searched else "conv"
-    searched = settings.dynamics_open and not settings.model and allows_search(settings, observed.size)
-    if searched or {"degree", "functions", "terms", "bumps", "memory", "seasons"} & set(settings.dynamics):
-        return "library"
-    return "delay" if traits.hidden and traits.even_steps and not traits.hidden % observed.size else "dense"
+def _usual_dynamics(settings: Settings, data: Data, traits: DataTraits) -> Part:
+    """What ``dynamics=auto`` means. A key narrows the search, unless it names a model or a part of one."""
+    observed, given = data.observations.layout, settings.dynamics
+    keys, open_search = given.keys() - {"name", "seasons", "memory"}, chooses_model(settings, Library)
+    additions = {"seasons": True, "memory": True}
+    if {"learn", "walk", "guess", "correction"} & keys or (
+        settings.model and settings.method.name == "online_em"
+    ):
+        name = "hybrid" if "correction" in keys else "physics"
+        adds = not (data.is_twin or observed.grid or "walk" in keys)
+    elif observed.grid:
+        linear = {"modes", "amplitudes"} & keys or (settings.data.remove not in (None, "mean") and not keys)
+        name = "modes" if linear else "pde" if {"degree", "order"} & keys else "conv" if keys else "field"
+        if name == "field" or (linear and not keys):
+            ruled_out = settings.model or not open_search or field_obstacle(data)
+            name = "conv" if ruled_out else name
+        adds = name == "conv" and not (keys or settings.model)
+    elif keys & (FORMULA_KEYS | {"bumps"}) or (
+        open_search and not settings.model and keys <= {"substeps", "integrator"}
+    ):
+        name, adds = "library", not settings.model
+        additions["bumps"] = not keys & FORMULA_KEYS
+    else:
+        name = (
+            "delay" if traits.hidden and traits.even_steps and not traits.hidden % observed.size else "dense"
+        )
+        adds = not (keys or settings.model)
+    return Part(additions if adds and settings.method.name == "em" else {}, **{**given, "name": name})
 
 
 def _beside_columns(given: ObsErrorSettings, data: Data) -> ObsErrorSettings:

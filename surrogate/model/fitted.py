@@ -26,7 +26,6 @@ from surrogate.model.readings import law_of
 from surrogate.registry import build
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.covariances.structures import padded, structured
-from surrogate.statespace.extended import ExtendedModel
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Function, Leading, Matrix
 from surrogate.statespace.random_walk import RandomWalkModel
@@ -82,8 +81,6 @@ class FittedModel:
         )
         space.initial_mean.requires_grad_(plan.initial is not None)
         space.initial_error.requires_grad_(plan.initial in ("diagonal", "full"))
-        if extension := dynamics.extension():
-            space = ExtendedModel(space, *extension)
         return cls(
             plan, RandomWalkModel(space, dynamics.walk, dynamics.spread) if dynamics.walk else space, system
         )
@@ -144,13 +141,21 @@ class FittedModel:
     @property
     def R(self) -> Tensor:
         """(observed, observed), likewise."""
-        return self.observed_scaling.restore_covariance(self.space.obs_error.dense().detach())
+        matrix = self.space.obs_error.dense().detach()
+        if (weights := self.blueprint.dependence) is not None:
+            sources = weights.to(matrix) + (~weights.any(1)).diag().to(matrix)
+            matrix = (sources @ matrix @ sources.T).diagonal_scatter(matrix.diagonal())
+        return self.observed_scaling.restore_covariance(matrix)
 
     def unmet_need(self, observations: Observations) -> str | None:
         """What its additions need and these observations lack, if anything."""
         additions = set(self.blueprint.additions)
         if additions & {"delays", "states"} and not np.isin(observations.gaps, (0, 1)).all():
             return "even steps"
+        if (background := self.blueprint.background) and not (
+            observations.timed and is_dated(observations.times) == background.dated
+        ):
+            return "dates" if background.dated else "times as numbers"
         return "dates" if additions & {"seasons", "trend"} and not is_dated(observations.times) else None
 
     def best_for(self, observations: Observations) -> tuple["FittedModel", list[str]]:
@@ -163,23 +168,6 @@ class FittedModel:
             ]
         return replace(self.full, own_record=self.own_record), []
 
-    def extended(self) -> "FittedModel | None":
-        """If its filters run fuller dynamics than ``step``: a model whose state, inputs and Q are theirs."""
-        if not self.dynamics.extension():
-            return None
-        space, plan, layout = self.space, self.blueprint, self.state_layout
-        parts, inputs = space.size // layout.size, plan.background.names if plan.background else []
-        memories = [f"{name}_memory" for name in layout.fields] * (parts - 1)
-        plan = replace(
-            plan,
-            state_layout=replace(layout, fields=(*layout.fields, *memories)),
-            state_scaling=Scaling.joined([plan.state_scaling] * parts),
-            input_names=inputs,
-            input_scaling=Scaling.identity(len(inputs)),
-        )
-        errors, first = (space.model_error, space.obs_error), (self.like, space.initial_error)
-        return FittedModel(plan, StateSpaceModel(space.dynamics, space.observe, *errors, *first, space.grid))
-
     def seen_as(self, other: "FittedModel") -> "FittedModel":
         """For filters and forecasts that answer in the variables of ``other``, with which its state begins."""
         if other is self:
@@ -189,9 +177,10 @@ class FittedModel:
 
     def with_own_inputs(self, observations: Observations) -> Observations:
         """With those that its additions derive from the times and from the user's inputs."""
+        plan = self.blueprint
         return (
-            with_inputs(observations, self.blueprint.input_names)
-            if self.blueprint.additions
+            with_inputs(observations, plan.input_names)
+            if plan.additions and not plan.background
             else observations
         )
 
@@ -207,7 +196,7 @@ class FittedModel:
         }
 
     def variables(self, states: Tensor) -> Tensor:
-        """(..., state) without the random-walk parameters or the memory that may follow the variables."""
+        """(..., state) without the random-walk parameters that may follow the variables."""
         return states[..., : self.state_layout.size]
 
     def step(self, x: Tensor, inputs: Any = None, next_inputs: Any = None) -> Tensor:
@@ -235,21 +224,23 @@ class FittedModel:
         """Observations with the model's layout, as its filters take them."""
         require_loggable(observations, self.observed_scaling)
         observations = self.with_own_inputs(observations)
-        inputs = None if observations.inputs is None else torch.from_numpy(np.array(observations.inputs))
-        inputs = None if inputs is None else self.blueprint.input_scaling.standardize(inputs)
-        if self.blueprint.background:
-            if not observations.timed:
-                raise InputError(
-                    "This model has a season or a trend, and the observations have no times. Give them times."
-                )
-            inputs = self.time_inputs(observations.times)
+        inputs = self.standardized_inputs(observations.inputs, observations.times)
         details = law_of(self.blueprint, observations), observations.standard_errors, observations.censoring
-        return Record(observations.values, observations.gaps, inputs, self.observed_scaling, *details)
+        return Record(
+            observations.values,
+            observations.gaps,
+            inputs,
+            self.observed_scaling,
+            *details,
+            self.blueprint.dependence,
+        )
 
-    def time_inputs(self, times: Any) -> Tensor | None:
-        """(time, feature) of the season and the trend, if it has any."""
-        background = self.blueprint.background
-        return None if background is None else torch.from_numpy(background.features(times, self.time_unit))
+    def standardized_inputs(self, given: Any, times: Any) -> Tensor | None:
+        """(time, input): those that are ``given`` in the user's units, then any of a field's season and trend."""
+        parts = [] if given is None else [given]
+        if background := self.blueprint.background:
+            parts.append(background.features(times, self.time_unit))
+        return self.blueprint.input_scaling.standardize(torch.from_numpy(np.hstack(parts))) if parts else None
 
     @cached_property
     def filter(self) -> Filter:

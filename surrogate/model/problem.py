@@ -10,7 +10,7 @@ from surrogate.data.scaling import input_scaling
 from surrogate.model.blueprint import Blueprint
 from surrogate.model.covariances import guess_errors
 from surrogate.model.data import Data, prepare
-from surrogate.model.defaults import resolve
+from surrogate.model.defaults import first_dynamics, resolve
 from surrogate.model.fitted import FittedModel
 from surrogate.model.readings import require_matching
 from surrogate.model.settings import Settings
@@ -62,7 +62,7 @@ def formulate(requested: Settings, data: Data) -> Problem:
     assert settings.model_error.structure and settings.obs_error.structure
     blueprint = Blueprint(
         system=dict(settings.model) if settings.model else None,
-        dynamics=dict(settings.dynamics),
+        dynamics=first_dynamics(settings),
         filter=dict(settings.filter),
         smoother=dict(settings.smoother),
         state_layout=state.layout,

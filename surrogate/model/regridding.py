@@ -56,7 +56,7 @@ def on_grid(model: FittedModel, shape: int | Sequence[int]) -> FittedModel:
         state_scaling=replace(scaling, offset=means.flatten()).each(spread_out),
         observed_scaling=model.observed_scaling.each(spread_out),
         model_error=structure if (structure := model.blueprint.model_error) in CORRELATED else "field",
-        background=None,
+        noisy=None,
         obs_error="field",
         initial=None,
         error_columns=None,

@@ -76,6 +76,11 @@ class DataSettings:
     twin: Section = field(default_factory=Section)
     """The keywords of ``make_twin``."""
 
+    @property
+    def removes_background(self) -> bool:
+        """Whether a season or a trend is to be taken from a field."""
+        return self.remove not in (None, "mean", "site_mean")
+
 
 @dataclass(frozen=True)
 class StateSettings:
@@ -156,8 +161,11 @@ class Settings:
     method: Part
     filter: Part
     smoother: Part
-    dynamics_open: bool = False
-    """Whether the user named no family and none of its options. It outlasts ``resolve``, and is not stored."""
+
+    @property
+    def corrects(self) -> bool:
+        """Whether the search is to find the terms that the user's equations lack."""
+        return self.dynamics.get("correction") == "library"
 
     @property
     def is_twin(self) -> bool:
@@ -187,7 +195,6 @@ class Settings:
             **{key: config[key] for key in ("out", "resume", "overwrite")},
             **sections,
             **parts,
-            dynamics_open=parts["dynamics"] == {"name": AUTO},
         )
 
     def to_config(self) -> Config:

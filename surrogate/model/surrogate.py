@@ -1,5 +1,7 @@
 """A fitted model as a torch module in the user's units. Its public members are promised."""
 
+import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +10,10 @@ from torch import Tensor, nn
 
 from surrogate.errors import InputError
 from surrogate.model.fitted import FittedModel, as_tensor
+
+MUCH_WORSE = 1.5
+"""From this ratio of their errors on, whoever takes the plain model is warned of the full one."""
+_warned: dict[Any, Any] = {}
 
 
 class Surrogate(nn.Module):
@@ -68,7 +74,20 @@ class Surrogate(nn.Module):
         """The time derivative dx/dt at (..., state) and (..., input), per unit of the data's time."""
         return self._in_double(self._fitted.flow_rate, x, inputs)
 
+    def _warn_of_full(self, callers: int) -> None:
+        """The warning is laid at the door of the code that is so many ``callers`` out."""
+        if (full := self._fitted.full) is not None and (ratio := full.blueprint.advantage) > MUCH_WORSE:
+            text = (
+                f"This is the model without {' and '.join(full.blueprint.additions)}, whose forecasts miss by "
+                f"{ratio:.2g} times as much as those of model.full. Take that one's instead."
+            )
+            # ``warn`` would add a name to the caller's module, which may be going through its own names just now.
+            caller = sys._getframe(callers)
+            place = caller.f_code.co_filename, caller.f_lineno, caller.f_globals.get("__name__")
+            warnings.warn_explicit(text, UserWarning, *place, registry=_warned)
+
     def _in_double(self, function: Callable[..., Tensor], x: Any, *inputs: Any) -> Tensor:
+        self._warn_of_full(3)
         x, size = as_tensor(x, self._fitted.state_layout), self._fitted.state_layout.size
         if x.ndim == 0 or x.shape[-1] != size:
             raise InputError(f"A state has shape (..., {size}), and this one has {tuple(x.shape)}.")

@@ -28,6 +28,7 @@ def export_step(fitted: FittedModel, path: Path) -> None:
         raise InputError(f"{path.name} names no format. End the name with .pt2 (torch.export) or .onnx.")
     if path.suffix == ".onnx" and importlib.util.find_spec("onnxscript") is None:
         raise InputError("ONNX needs two more packages. Run pip install onnx onnxscript, or export to .pt2.")
+    fitted = replace(fitted, full=None)
     model, examples = Surrogate(fitted), _examples(fitted, 3)
     traced = Surrogate(_in_real_numbers(fitted)) if path.suffix == ".onnx" else model
     shapes = [{0: torch.export.Dim("batch")}] * len(examples)
@@ -59,12 +60,20 @@ def _as_onnx(program: torch.export.ExportedProgram, shapes: list[Any]) -> Any:
 
 
 class _ExactFactors(TorchFunctionMode):
-    """Makes tensors of the time steps in ``torch.add(x, rate, alpha=dt)``: ONNX rounds numbers to float32."""
+    """Makes tensors of the numbers in arithmetic, such as time steps: ONNX would round them to float32."""
+
+    ARITHMETIC = {
+        form.format(name)
+        for name in ("add", "sub", "mul", "div", "truediv")
+        for form in ("{}", "__{}__", "__r{}__")
+    }
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = dict(kwargs or {})
         if func is torch.add and isinstance(kwargs.get("alpha"), float):
             args = args[0], args[1] * torch.tensor(kwargs.pop("alpha"), dtype=args[1].dtype, device="cpu")
+        elif getattr(func, "__name__", "") in self.ARITHMETIC and isinstance(args[-1], float):
+            args = *args[:-1], torch.tensor(args[-1], dtype=torch.float64, device="cpu")
         return func(*args, **kwargs)
 
 

@@ -41,6 +41,11 @@ class Run(ABC):
     settings: Settings
     folder: RunFolder | None
 
+    @property
+    def shown(self) -> FittedModel:
+        """The model in whose variables the results are."""
+        return self.model
+
     @abstractmethod
     def observations(self) -> Observations:
         """All that the fit read, the held-out rows included."""

@@ -21,7 +21,7 @@ from surrogate.model.fitted import FittedModel
 from surrogate.runs.migrations import migrate
 from surrogate.usercode import Code
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @contextmanager
@@ -38,30 +38,30 @@ def refusing_damage(path: Path) -> Iterator[None]:
 
 
 def save_model(model: FittedModel, path: Path) -> None:
-    save_plain(_stored(model), path)
+    save_plain(model_content(model), path)
 
 
-def _stored(model: FittedModel) -> dict[str, Any]:
-    weights = {name: value.cpu() for name, value in model.space.state_dict().items()}
+def model_content(model: FittedModel) -> dict[str, Any]:
+    weights = {name: value.to("cpu", copy=True) for name, value in model.space.state_dict().items()}
     if holds_nan(weights):
         raise DivergenceError("The model's weights are no longer numbers, so it was not saved.")
     stored = {"blueprint": model.blueprint.to_plain(), "weights": weights}
-    full = {} if model.full is None else {"full": _stored(model.full)}
+    full = {} if model.full is None else {"full": model_content(model.full)}
     return stored | {"weight_covariance": model.weight_covariance} | full
 
 
 def load_model(path: Path, code: Code = ()) -> FittedModel:
     stored = load_plain(path)
     with refusing_damage(path):
-        return _restored(stored, code)
+        return model_from(stored, code)
 
 
-def _restored(stored: dict[str, Any], code: Code) -> FittedModel:
+def model_from(stored: dict[str, Any], code: Code) -> FittedModel:
     if holds_nan(stored["weights"]):
         raise ValueError("NaN among the weights")
     plan = Blueprint.from_plain(stored["blueprint"])
     model = FittedModel.restore(plan, stored["weights"], stored["weight_covariance"], code)
-    model.full = _restored(stored["full"], code) if "full" in stored else None
+    model.full = model_from(stored["full"], code) if "full" in stored else None
     return model
 
 

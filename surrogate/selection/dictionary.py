@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -10,17 +10,19 @@ from itertools import combinations_with_replacement
 import numpy as np
 from numpy.typing import NDArray
 
-from surrogate.assimilation.compiled.kalman import Rows
-from surrogate.data.scaling import gaps_filled
-from surrogate.dynamics.base import Frame
+from surrogate.dynamics.library.expressions import variables_in
 from surrogate.dynamics.library.family import own_factors
 from surrogate.dynamics.library.terms import OWN, Factor, Law, Product, Term
 from surrogate.dynamics.scaling import Scaling
+from surrogate.selection.innovations import least_squares, settled, shifted
+from surrogate.selection.policy import POLICY
+from surrogate.selection.view import Regression, View
 
 FAR_FROM_ZERO = 300.0
-"""A variable whose mean is so many standard deviations from zero enters by its distance from that mean."""
-NONLINEARITY_COST = 2.0
-"""For being nonlinear at all, since there are so many ways to be so by chance."""
+"""A variable whose mean is so many standard deviations from zero enters by its distance from that mean.
+
+Its powers would else be one and the same to the precision of their information matrix.
+"""
 KINDS = {
     "sin": ("sin", "cos"),
     "exp": ("exp",),
@@ -31,19 +33,23 @@ KINDS = {
 }
 """The kinds of factors, by their name in ``dynamics.functions``."""
 MAX_BUMPS = 70
+"""Radial ones, in the cells that are visited most."""
 
 
 @dataclass(frozen=True, eq=False)
 class Dictionary:
-    """For one record.
+    """For one view of a record.
 
     Args:
-        samples: (row, variable) standardized values that the state and the inputs take.
+        samples: (row, variable) standardized values that the state and the inputs at both ends of a step take.
         offsets: (variable,) in the user's units or for an angle in radians, as is ``scales``.
         equations: The variables of the state whose terms are to be found.
-        variables: Those that terms may hold.
+        variables: Those that any term may hold.
+        linear: Those that linear terms may hold.
+        dated: The inputs that were added from the dates, each with the name of its cycle.
         values: The observed values for each equation.
-        own: The user's terms.
+        expressions: The user's terms in these variables, as a law has them.
+        own: Those of them that are offered.
     """
 
     samples: NDArray[np.float64]
@@ -51,23 +57,37 @@ class Dictionary:
     scales: NDArray[np.float64]
     equations: list[int]
     variables: list[int]
+    linear: list[int]
+    dated: dict[int, str]
     values: float
+    expressions: tuple[str, ...]
     own: list[Product]
 
     @classmethod
-    def of(
-        cls, rows: Rows, frame: Frame, equations: list[int], terms: list[str] | str | None
-    ) -> "Dictionary":
-        """For a state that is observed directly."""
-        samples = np.hstack([gaps_filled(rows.values), rows.forcing[:, frame.inputs : 2 * frame.inputs]])
-        scaling = Scaling.joined([frame.scaling, frame.input_scaling])
+    def of(cls, view: View) -> "Dictionary":
+        frame, record, size = view.frame, view.training, view.size
+        inputs = np.empty((len(record), 0)) if record.inputs is None else record.inputs[: len(record)].numpy()
+        samples = np.hstack([view.states, shifted(inputs, [1, 0])])
+        scaling = Scaling.joined([frame.scaling, frame.input_scaling, frame.input_scaling])
         radians = 1 if scaling.period is None else (2 * math.pi / scaling.period).where(scaling.period > 0, 1)
         means = scaling.nearest(scaling.offset, 0 * scaling.offset)  # Any full turn is zero.
-        offsets, scales = (means * radians).numpy(), (scaling.scale * radians).numpy()
-        varying = np.flatnonzero(samples.std(0) > 1e-9).tolist()
-        own: list[Product] = [(factor,) for factor in own_factors(terms, frame)[1]]
+        varying = np.flatnonzero(samples[:, : size + frame.inputs].std(0) > 1e-9).tolist()
+        given = [i for i in varying if size <= i < size + len(view.problem.model.blueprint.input_names)]
+        # A map takes the inputs of both rows, so that they can act on the readings of their own.
+        at_once = [i + frame.inputs for i in given if view.integrator == "euler"]
+        dated = {view.names.index(name): name[3:] for name in view.dated}
+        expressions, factors = own_factors(view.problem.settings.dynamics.get("terms"), frame)
         return cls(
-            samples, offsets, scales, equations, varying, np.isfinite(rows.values).sum() / len(equations), own
+            samples,
+            (means * radians).numpy(),
+            (scaling.scale * radians).numpy(),
+            list(view.equations),
+            [i for i in varying if i < (view.nonlinear or size)] + given,
+            varying + at_once,
+            dated,
+            int(record.read(0, len(record)).isfinite().sum()) / len(view.equations),
+            expressions,
+            [(f,) for f in factors if not variables_in(expressions[f.variable]) & dated.keys()],
         )
 
     @cached_property
@@ -77,8 +97,48 @@ class Dictionary:
 
     def monomials(self, degree: int, centred: bool = False) -> list[Product]:
         """Those of exactly this degree, in the user's coordinates or about the mean."""
-        powers = [Factor("power", i, 1.0, 0.0 if centred else self.zeros[i]) for i in self.variables]
+        variables = self.linear if degree == 1 else self.variables
+        powers = [Factor("power", i, 1.0, 0.0 if centred else self.zeros[i]) for i in variables]
         return list(combinations_with_replacement(powers, degree))
+
+    def polynomial(self, degree: int, centred: bool = False) -> list[Product]:
+        return [factors for d in range(degree + 1) for factors in self.monomials(d, centred)]
+
+    def terms(self, products: Iterable[Product]) -> list[Term]:
+        """Those products in every equation."""
+        return [Term(i, factors) for factors in products for i in self.equations]
+
+    @property
+    def couples_all(self) -> bool:
+        """Whether all linear couplings can be fitted together."""
+        size = len(self.equations)
+        return size * (size + 1) <= POLICY.max_shrunk
+
+    def regressed(
+        self, view: View, regression: Regression | None = None, coupled: bool = True
+    ) -> tuple[dict[Term, float], NDArray[np.float64]]:
+        """The coefficients of the linear terms by least squares, and each equation's residual variance.
+
+        By default it is the regression of each row's changes on the row before. Unless they are ``coupled``, or
+        if that takes too many terms, each equation has only its own variable and the inputs.
+        """
+        if regression is None:
+            before = shifted(view.states, [1])
+            regression = Regression(before, (view.states - before)[:, self.equations], settled(view.gaps, 1))
+        usable = regression.usable if regression.usable.any() else view.gaps > 0
+        design, variances = np.hstack([regression.states, self.samples[:, view.size :]])[usable], []
+        values: dict[Term, float] = {}
+        for equation, rates in zip(self.equations, regression.rates[usable].T, strict=True):
+            columns = [
+                i for i in self.linear if (coupled and self.couples_all) or i == equation or i >= view.size
+            ]
+            coefficients, variance = least_squares(design[:, columns], rates)
+            products = [(), *((Factor("power", i),) for i in columns)]
+            values |= {
+                Term(equation, p): value for p, value in zip(products, coefficients.tolist(), strict=True)
+            }
+            variances.append(variance)
+        return values, np.array(variances)
 
     def functions(self, name: str) -> list[Product]:
         """Of one variable, at enough rates and shifts for one to start near the right ones."""
@@ -113,7 +173,13 @@ class Dictionary:
         ]
 
     def group_of(self, term: Term) -> str | None:
-        """Terms of a kind in one equation share a prior, as do all linear couplings. A variable's decay has none."""
+        """Terms of a kind in one equation share a prior, as do all linear couplings. A variable's decay has none.
+
+        Each cycle has one for the means, and each equation one for the cycles in its coefficients.
+        """
+        last = term.factors[-1] if term.factors else None
+        if last and last.kind == "power" and last.variable in self.dated:
+            return self.dated[last.variable] if term.is_linear else f"{term.equation} seasonal"
         if term.is_linear:
             return "couplings" if term.factors and term.factors[0].variable != term.equation else None
         return f"{term.equation} {term.factors[0].kind} {len(term.factors)}"
@@ -147,7 +213,7 @@ class Dictionary:
             sum(map(self.term_cost, law.terms))
             + len(law.inner) * self.parameter_cost
             + choices
-            + NONLINEARITY_COST * (not law.is_linear)
+            + POLICY.kind_cost * (not law.is_linear)
         )
 
     def added_costs(self, terms: list[Term], beside: Sequence[Term]) -> list[float]:

@@ -1,244 +1,229 @@
-"""The search as a fit: rounds of candidates on all cores, checkpoints, and the budget."""
+"""The search as a fit: its one loop, its checkpoint, and its budget."""
 
 import copy
 import math
+import time
+from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import psutil
 
-from surrogate.assimilation.compiled.kalman import Rows
-from surrogate.assimilation.compiled.likelihood import Likelihood
-from surrogate.dynamics.integrators import Integrator
-from surrogate.dynamics.library.family import FUNCTION_NAMES, MAX_DEGREE, own_factors
-from surrogate.dynamics.library.terms import Law
 from surrogate.errors import DivergenceError
-from surrogate.learning.coordinates import Coordinates
-from surrogate.learning.fitting import Fitter
-from surrogate.learning.learner import Learner, Progress
+from surrogate.learning.fitting import Fitter, choose_path, learner_for
+from surrogate.learning.learner import Progress
+from surrogate.model.defaults import MAX_COMPILED_SIZE, chooses_model
 from surrogate.model.problem import Problem
-from surrogate.model.settings import ObsErrorSettings, Settings
+from surrogate.model.settings import Settings
+from surrogate.runs.config import config_to_store
 from surrogate.runs.run import Fit
-from surrogate.selection.additions.network import challenge
-from surrogate.selection.additions.outcome import adopt_full, joined
-from surrogate.selection.additions.stages import Additions
-from surrogate.selection.candidates import LINEAR, Candidate, choose
-from surrogate.selection.columns import Columns, examine
-from surrogate.selection.dictionary import Dictionary
-from surrogate.selection.estimator import Estimator
-from surrogate.selection.forms import PLAIN
-from surrogate.selection.outcome import Chosen, adopt, candidate_table
-from surrogate.selection.simulation.contest import Contest, Entrant
-from surrogate.selection.simulation.outcome import adopt_simulator, with_entrants
-from surrogate.selection.strategy import FEW_VARIABLES, MAX_SUBSTEPS, Round, Scope, Stage, Strategy
-from surrogate.statespace.covariances.base import Diagonal, Full
+from surrogate.selection.conclusion import conclude
+from surrogate.selection.engine import for_comparison
+from surrogate.selection.exploration import explore
+from surrogate.selection.judge import by_evidence
+from surrogate.selection.spec import Candidate, Round, Rounds
+from surrogate.selection.task import Omission, Task
 
-PART_VALUES, PART_ROWS, PART_PIECES = 10_000, 2000, 4
-"""A record over twice as long is searched on so many values, or rows if that is more, in pieces from all along it."""
-CLOSE = 0.01
-"""For each value: within this of the winner on a part, the best linear candidate is fitted to the whole too."""
 USUAL_ITERATIONS = 60
 """``method.iterations`` limits the rounds only if it is below this default, which is meant for steps."""
-JUMPY = 0.3
-"""From this mean squared change between rows on, a map is tried beside a flow."""
-TOLERANCE_VALUES = 3000
-"""Scores are compared to within about ``method.tolerance`` times this."""
 
 
 class Search(Fitter):
-    """Each iteration fits one round of candidates.
+    """Each iteration fits one round of candidates. Where the user has named the model, its own iterations come first.
 
-    What is tried next follows from the rounds before, so a checkpoint holds those, and resuming replays them.
+    The checkpoint holds the finished fits by the ``Spec`` that each started from. A resumed search proposes as it did
+    before, and finds those there.
     """
 
-    is_search = True
+    _fits: dict[str, Candidate]
+    _cut_short: list[Candidate]
+    """Those that the budget has interrupted."""
+    _stored_omissions: list[Omission]
+    _rounds: Rounds | None
+    _proposals: Counter[str]
+    _next: Round | None
+    _keys: list[str]
+    """Of the next round's starts."""
 
     def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        self._first, self._progress = problem, Progress()
-        self._rounds: list[list[Candidate]] = []
-        self._cut_short: list[Candidate] = []
-        self._stages: Stage | None = None
-        self._next: Round | None = None
-        self._replayed = 0
-        """How many of the rounds the stages have been sent."""
-        self._stopping = False
-        self._columns = _columns_of(problem)
-        self._whole = self._estimator()
-        self._additions = Additions(
-            problem, self._whole, self._start(), _scope(problem), self._parallel, _part
-        )
+        self.is_search = chooses_model(problem.settings, problem.model.dynamics)
+        if (
+            self.is_search
+            and problem.settings.trainer.compiled
+            and problem.model.space.size <= MAX_COMPILED_SIZE
+        ):
+            choose_path(
+                problem
+            )  # It says now, and not after the search, if the settings rule the kernels out.
+        super().__init__(problem, learner_for(problem) if self.is_search else None)
+        self._asked, self._progress, self._stopping = problem, Progress(), False
+        self._forget()
+
+    @cached_property
+    def task(self) -> Task:
+        named = None if self.is_search else self
+        problem = for_comparison(self._asked, self.is_search)
+        return Task(self._asked, problem, named, self._parallel, lambda: self._stopping or self.out_of_time)
 
     @property
     def settings(self) -> Settings:
-        """With the structure of Q left as open as it was given."""
-        settings, structure = self._first.settings, self._first.requested.model_error.structure
-        return replace(settings, model_error=replace(settings.model_error, structure=structure))
+        """With all that the search chooses left as open as it was given."""
+        settings, given = self._asked.settings, self._asked.requested
+        if not self.is_search:
+            return settings
+        errors: dict[str, Any] = {
+            key: replace(getattr(settings, key), structure=getattr(given, key).structure)
+            for key in ("model_error", "obs_error")
+        }
+        return replace(settings, filter=given.filter, **errors)
 
     @property
     def progress(self) -> Progress:
-        return self._progress
+        return self._progress if self.is_search else self.learner.progress
 
     @property
     def iterations(self) -> int | None:
-        return self.learner.iterations if self.learner.iterations < USUAL_ITERATIONS else None
+        limit = self.learner.iterations
+        return limit if not self.is_search or (limit < USUAL_ITERATIONS and not self.task.on_grid) else None
 
     @property
     def finished(self) -> bool:
-        progress = self._progress
-        return progress.converged or progress.iteration >= (self.iterations or math.inf) or self.out_of_time
-
-    @property
-    def candidates(self) -> list[Candidate]:
-        return [candidate for fitted in (*self._rounds, self._cut_short) for candidate in fitted]
+        exhausted = self._progress.converged or (self._rounds is not None and self._next is None)
+        if not self.is_search:
+            return self.out_of_time or (self.learner.finished and (exhausted or not self._may_add))
+        if exhausted or not any(math.isfinite(c.score) and not c.additions for c in self._candidates):
+            return exhausted  # However short the budget, there is to be a model.
+        return self.out_of_time or self._progress.iteration >= (self.iterations or math.inf)
 
     @property
     def status(self) -> str:
-        return f"{len(self.candidates)} tried; best: {choose(self.candidates).description}"
-
-    @property
-    def last_work(self) -> str:
-        return "Fitting further candidates for long simulations." if self._contest() else ""
+        if not (tried := self._candidates):
+            return ""
+        latest = by_evidence(
+            c for c in tried if (c.family, c.objective) == (tried[-1].family, tried[-1].objective)
+        )
+        return f"{len(tried)} tried; now: {self.task.families[latest.family].describe(latest)}"
 
     def advance(self) -> None:
-        if self._stages is None:
-            self._stages, self._replayed = self._run(), 0
-            self._next = next(self._stages)
-            for fitted in self._rounds:
-                self._proceed(fitted)
-        if self._next is not None:
-            estimator, starts, rival = self._next
-            fitted = self._parallel(lambda start: estimator.fit(start, rival), starts)
+        if not (self.is_search or self.learner.finished):
+            self._forget()
+            super().advance()
+            return
+        if self._rounds is None:
+            self._rounds, self._proposals, self._cut_short = explore(self.task), Counter(), []
+            self.task.tried.clear()
+            self._propose(None)
+        while self._next is not None:
+            fitted = self._fit(self._next)
             if self.out_of_time:
-                self._cut_short = (
-                    fitted  # Not among the rounds, so that a longer budget fits them to the end.
-                )
+                self._cut_short += fitted  # A longer budget is to fit them to the end.
             else:
-                self._rounds.append(fitted)
-                self._proceed(fitted)
-        best, progress = choose(self.candidates), self._progress
-        count = max(self._whole.base.observations * best.rows / len(self._whole.base.rows.values), 1)
-        progress.history.append(
-            {"log_likelihood": best.log_likelihood / count, "loss": -best.score / count, "rows": best.rows}
-        )
-        progress.iteration, progress.converged = progress.iteration + 1, self._next is None
+                self._fits |= zip(self._keys, fitted, strict=True)
+            self.task.tried += fitted
+            if not self.finished:
+                self._propose(fitted)
+            if any(math.isfinite(candidate.score) for candidate in self._candidates):
+                break
+        self._record()
 
     def checkpoint(self) -> dict[str, Any]:
-        rounds = [*self._rounds, self._cut_short]
-        return {
-            "search": [[c.to_plain() for c in fitted] for fitted in rounds],
+        own = {
+            "fits": {key: candidate.plain for key, candidate in self._fits.items()},
+            "cut_short": [candidate.plain for candidate in self._cut_short],
+            "omitted": [tuple(omission) for omission in self._omitted],
             "progress": copy.deepcopy(vars(self._progress)),
         }
+        return ({} if self.is_search else super().checkpoint()) | {"search": own}
 
     def restore(self, checkpoint: dict[str, Any]) -> None:
-        *self._rounds, self._cut_short = (
-            [Candidate.from_plain(c) for c in fitted] for fitted in checkpoint["search"]
-        )
-        self._progress, self._stages = Progress(**checkpoint["progress"]), None
+        self._forget()
+        if not self.is_search:
+            super().restore(checkpoint)
+        own = checkpoint["search"]
+        self._fits = {key: Candidate.from_plain(plain) for key, plain in own["fits"].items()}
+        self._cut_short = [Candidate.from_plain(plain) for plain in own["cut_short"]]
+        self._progress = Progress(**own["progress"])
+        self._stored_omissions = [Omission(*omission) for omission in own["omitted"]]
 
     def conclude(self) -> Fit:
-        plain = [candidate for candidate in self.candidates if candidate.form == PLAIN]
-        if not math.isfinite(choose(plain).score):
-            raise DivergenceError(
-                "No candidate has a finite likelihood. If the record has wild values, try data.outliers=5."
-            )
-        self.problem, self.learner = adopt(self._first, self._whole, self._columns, plain, self._progress)
-        fit, best = super().conclude(), choose(self.candidates)
-        fit.results["notes"] += self._additions.unused_terms(self.candidates)
-        table, full, notes = candidate_table(self.candidates, best), None, fit.results["notes"]
-        entrants: list[tuple[float, Entrant]] = []
-        if contest := self._contest():
-            error, entrants = contest.run()
-            if entrants and entrants[0][0] > 0:
-                full = self._conclude_full(
-                    *adopt_simulator(contest, entrants[0][1], error, self._progress), notes
-                )
-            table = with_entrants(table, [(gain, one) for gain, one in entrants if full or gain <= 0])
-
-        def conclude(problem: Problem, results: dict[str, Any]) -> Fit | None:
-            return self._conclude_full(
-                problem, Chosen(problem, self._progress, np.zeros(0), None, results), notes
-            )
-
-        # Where simulation is the test, networks of delays are no match: they are fitted for one step.
-        if self._may_go_on and full is None and not entrants:
-            full, table = challenge(self._additions, best, table, conclude)
-        if full is None and best.form != PLAIN:
-            extension = self._additions.extension(best.form)
-            full = self._conclude_full(*adopt_full(extension, self.candidates, self._progress), notes)
-        return joined(fit, full, table)
-
-    def _conclude_full(self, problem: Problem, learner: Learner, notes: list[str]) -> Fit | None:
-        self.problem, self.learner = problem, learner
-        with suppress(DivergenceError):
-            if (full := super().conclude()).model.blueprint.additions:
-                return full
-        notes.append(
-            f"The candidate '{learner.results()['description']}' scored better, but its filter lost the state."
-        )
-        return None
+        if not (self.is_search or self._candidates):
+            return super().conclude()
+        task, state = self.task, self.checkpoint()
+        task.tried, task.omitted = self._candidates, self._omitted
+        fit = conclude(task, self.progress, super().conclude)
+        return replace(fit, settings=self._asked.settings, config=config_to_store(self.settings), state=state)
 
     @property
     def _may_add(self) -> bool:
-        """Additions bring their own Q and ensemble, and need a law for every column."""
-        usual = _is_open(self._first) and not self._first.requested.filter.get("members")
-        return usual and len(self._columns.modelled) == self._columns.size
+        """To a named model whose fit has come to its end, or in any case if the user has asked for more."""
+        given = self._asked.settings
+        return self.progress.ending != "out of budget" or given.data.removes_background or given.corrects
 
     @property
-    def _may_go_on(self) -> bool:
-        return self._progress.converged and self._may_add
+    def _candidates(self) -> list[Candidate]:
+        return [*self._fits.values(), *self._cut_short]
 
-    def _contest(self) -> Contest | None:
-        contest = Contest(self._additions, self.candidates)
-        return contest if self._may_go_on and contest.applies else None
+    @property
+    def _omitted(self) -> list[Omission]:
+        return list(dict.fromkeys([*self._stored_omissions, *(self.task.omitted if self._rounds else ())]))
 
-    def _proceed(self, fitted: list[Candidate]) -> None:
-        assert self._stages is not None
-        self._replayed += 1
+    def _forget(self) -> None:
+        self._fits, self._cut_short, self._stored_omissions = {}, [], []
+        self._rounds = self._next = None
+        self._progress.converged = False
+
+    def _propose(self, fitted: list[Candidate] | None) -> None:
+        """Go on to the next round that holds anything new."""
+        assert self._rounds is not None
         try:
-            self._next, self._cut_short = self._stages.send(fitted), []
+            while True:
+                self._next = self._rounds.send(fitted)  # type: ignore[arg-type]
+                self._keys = [self._key(start) for start in self._next.starts]
+                if any(key not in self._fits for key in self._keys):
+                    return
+                fitted = [self._fits[key] for key in self._keys]
+                self.task.tried += fitted
         except StopIteration:
             self._next = None
 
-    def _run(self) -> Stage:
-        whole, problem = self._whole, self._first
-        part = replace(whole, base=replace(whole.base, rows=_part(whole.base.rows, PART_VALUES)))
-        part.dictionary = replace(
-            whole.dictionary, values=part.base.observations / len(whole.dictionary.equations)
-        )
-        best = yield from Strategy(part, self._start(), _scope(problem), self._parallel).run()
-        if part.base.rows is not whole.base.rows:
-            tried = self._tried_so_far()
-            winner, linear = choose(tried), choose([c for c in tried if c.law.is_linear])
-            close = linear is not winner and linear.score > winner.score - CLOSE * part.base.observations
-            yield Round(whole, [winner, linear][: 1 + close])
-        if self._may_add:
-            best = yield from self._additions.run(self._tried_so_far)
-        return best
+    def _key(self, start: Candidate) -> str:
+        """The same ``Spec`` may be proposed again, from other numbers."""
+        self._proposals[digest := start.digest] += 1
+        return f"{digest}/{self._proposals[digest]}"
 
-    def _tried_so_far(self) -> list[Candidate]:
-        """Without those of later rounds, which a resumed search holds already."""
-        return [candidate for fitted in self._rounds[: self._replayed] for candidate in fitted]
+    def _fit(self, round: Round) -> list[Candidate]:
+        def fit(start: Candidate) -> Candidate:
+            began, fresh = time.perf_counter(), replace(start, errors=None, blown_up=0.0, ending="", kept={})
+            try:
+                found = families[start.family].fit(fresh, round.rival)
+            except DivergenceError as error:
+                found = replace(fresh, score=-math.inf, ending="diverged", kept={"failure": str(error)})
+            return replace(found, seconds=time.perf_counter() - began)
 
-    def _start(self) -> Candidate:
-        """With no terms, and the first guesses of the errors."""
-        whole, options = self._whole, self._first.settings.dynamics
-        structure, obs_error = next(iter(whole.errors)), self._first.model.space.obs_error
-        law = Law(
-            expressions=own_factors(options["terms"], whole.frame)[0], substeps=options["substeps"] or 1
-        )
-        q, r = (Coordinates(error).get().numpy() for error in (whole.errors[structure], obs_error))
-        return Candidate(LINEAR, law, np.zeros(0), structure, q, r)
+        families = self.task.families
+        if all(families[start.family].fits_side_by_side(start) for start in round.starts):
+            return self._parallel(fit, round.starts)
+        return list(map(fit, round.starts))
+
+    def _record(self) -> None:
+        """The history has the best likelihood so far on the most rows, for each value."""
+        progress, training = self._progress, self._asked.training
+        scored = (c for c in self._candidates if math.isfinite(c.log_likelihood))
+        best = max(scored, key=lambda c: (c.rows, c.log_likelihood), default=None)
+        rows = best.rows if best else len(training)
+        level = float(best.log_likelihood) / max(training.values_per_row() * rows, 1) if best else -math.inf
+        progress.history.append({"log_likelihood": level, "loss": -level, "rows": rows})
+        progress.iteration += 1
+        progress.converged = self._next is None and not self._cut_short
 
     def _parallel(self, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         """The kernels and LAPACK let go of the interpreter's lock, so threads use all cores."""
         process = psutil.Process()
         cores = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count()
-        pool = ThreadPoolExecutor(self._first.settings.trainer.threads or cores)
+        pool = ThreadPoolExecutor(self._asked.settings.trainer.threads or cores)
         try:
             return list(pool.map(function, items))
         except BaseException:
@@ -246,75 +231,3 @@ class Search(Fitter):
             raise
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-
-    def _estimator(self) -> Estimator:
-        problem, modelled = self._first, self._columns.modelled
-        model, space, filter = problem.model, problem.model.space, self.learner.estep.filter
-        base = Likelihood.of(space, problem.training, filter.members, filter.inflation)
-        base.rows.values[:, np.setdiff1d(range(space.size), modelled)] = np.nan
-        frame, errors = model.blueprint.frame, {model.blueprint.model_error: space.model_error}
-        if _is_open(problem):
-            variances = space.model_error.variances().detach()
-            errors = {"diagonal": Diagonal(variances)} | (
-                {"full": Full(variances.diag())} if len(modelled) > 1 else {}
-            )
-        wild = problem.training.without_spikes(0, len(problem.training)).isnan().numpy()
-        sound = base.rows._replace(values=np.where(wild, np.nan, base.rows.values))
-        dictionary = Dictionary.of(sound, frame, modelled, problem.settings.dynamics["terms"])
-        tolerance = problem.settings.method["tolerance"] * TOLERANCE_VALUES
-        return Estimator(
-            base,
-            frame,
-            dictionary,
-            errors,
-            problem.settings.seed,
-            tolerance,
-            lambda: self._stopping or self.out_of_time,
-        )
-
-
-def _is_open(problem: Problem) -> bool:
-    """Whether all about Q is left to the search."""
-    return problem.requested.model_error.structure is None and problem.requested.model_error.std is None
-
-
-def _columns_of(problem: Problem) -> Columns:
-    """Errors that the user has described are taken as described."""
-    record, obs_error = problem.training, problem.settings.obs_error
-    if not _is_open(problem) or obs_error.structure != "diagonal" or obs_error.std is not None or record.law:
-        return Columns(problem.model.space.size)
-    return examine(record.read(0, len(record)).numpy(), problem.data.climate.roughness.numpy())
-
-
-def _scope(problem: Problem) -> Scope:
-    options, roughness = problem.settings.dynamics, problem.data.climate.roughness
-    few = len(roughness) <= FEW_VARIABLES
-    integrators: tuple[Integrator, ...] = (options["integrator"] or "rk4",)
-    if not options["integrator"] and np.isin(problem.training.gaps, (0, 1)).all() and roughness.max() > JUMPY:
-        # Many variables that all jump make a flow slow to fit, and tell nothing of what lies between the rows.
-        integrators = (*integrators * bool(few or roughness.min() < JUMPY), "euler")
-    # By the resolved settings, since a resumed search is given those.
-    usual = ObsErrorSettings(structure="diagonal", learn=True)
-    plain_errors = problem.settings.obs_error == usual and not problem.training.law
-    return Scope(
-        degree=options["degree"] or MAX_DEGREE,
-        functions=FUNCTION_NAMES if options["functions"] is None else tuple(options["functions"]),
-        smooth=options["bumps"],
-        integrators=integrators,
-        substeps=options["substeps"] or MAX_SUBSTEPS,
-        perfect=_is_open(problem),
-        relative=few and plain_errors and not problem.model.observed_scaling.has_log,
-    )
-
-
-def _part(rows: Rows, values: int) -> Rows:
-    """Each piece is a series of its own."""
-    count, observed = len(rows.values), np.isfinite(rows.values).sum()
-    length = max(PART_ROWS, round(values * count / observed))
-    if count <= 2 * length:
-        return rows
-    firsts = np.linspace(0, count - length // PART_PIECES, PART_PIECES).astype(int)
-    picked = firsts[:, None] + np.arange(length // PART_PIECES)
-    forcing = rows.forcing[picked]
-    forcing[:, 0, -1] = 0
-    return Rows(rows.values[picked.ravel()], forcing.reshape(picked.size, -1), rows.details[picked.ravel()])

@@ -10,9 +10,11 @@ Array = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
 RIDGE = 1e-11
+"""Keeps columns that are equal from making the matrix singular."""
 NEW_SHARE = 1e-9
 """A column counts as new only if so much of its variance is not explained by those that are in."""
 MAX_MOVES = 150
+"""Or half the columns. Moves that gain nothing but rounding could else go round for ever."""
 
 
 @dataclass(frozen=True)
@@ -64,21 +66,21 @@ class Subsets:
         start: Iterable[int],
         allowed: Mask,
         strictness: float = 1.0,
-        rationed: Mask | None = None,
-        ration: int = 1,
+        limited: Mask | None = None,
+        limit: int = 1,
     ) -> Subset:
         """Drop, swap and add ``allowed`` columns until no such move gains. Columns without a cost stay.
 
-        No more than ``ration`` of the ``rationed`` ones are in at a time.
+        No more than ``limit`` of the ``limited`` ones are in at a time.
         """
         chosen, costs = list(start), strictness * self.costs
-        for _ in range(MAX_MOVES):
+        for _ in range(max(MAX_MOVES, len(allowed) // 2)):
             loss, gains = self._moves(chosen)
             outside = allowed.copy()
             outside[chosen] = False
             gains = np.where(outside, gains - costs, -np.inf)
-            if rationed is not None and rationed[chosen].sum() >= ration:
-                gains[np.ix_(np.append(~rationed[chosen], True), rationed)] = -np.inf
+            if limited is not None and limited[chosen].sum() >= limit:
+                gains[np.ix_(np.append(~limited[chosen], True), limited)] = -np.inf
             saved = np.where(costs[chosen] > 0, costs[chosen] - loss, -np.inf)
             swaps = gains[:-1] + saved[:, None]
             if saved.max(initial=0) > 0:

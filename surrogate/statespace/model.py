@@ -68,11 +68,6 @@ class StateSpaceModel(nn.Module):
         """Q of the variables alone."""
         return self.model_error
 
-    @property
-    def filtered_error(self) -> Covariance:
-        """Q of the variables as filters use it."""
-        return self.variable_error
-
     def set_variable_error(self, covariance: Covariance) -> None:
         self.model_error = covariance
 

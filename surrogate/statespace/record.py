@@ -90,6 +90,8 @@ class Record:
     """(time, observed) in the user's units, NaN where none is stated."""
     censoring: NDArray[np.int8] | None = None
     """(time, observed): -1 where the value is only known to lie below the number, +1 above it."""
+    dependence: Tensor | None = None
+    """As ``Blueprint`` has it."""
 
     @classmethod
     def regular(cls, values: Any) -> "Record":
@@ -126,6 +128,14 @@ class Record:
         """Standardized rows, float64 on the CPU, with their NaN."""
         block = _block(self.values, start, stop)
         return block if self.scaling is None else self.scaling.wrap(self.scaling.standardize(block))
+
+    def informative(self, start: int, stop: int) -> Tensor:
+        """``read`` as filters take it: without the readings that only repeat others of their row."""
+        values = self.read(start, stop)
+        if self.dependence is None:
+            return values
+        parts = (self.dependence != 0).to(values)
+        return values.masked_fill(parts.any(1) & (values.isnan().to(values) @ parts.T == 0), np.nan)
 
     def stated_variances(self, start: int, stop: int) -> Tensor:
         """The squares of these rows' standard errors, standardized; NaN without one."""
@@ -195,7 +205,9 @@ class Record:
         starts, stops = torch.tensor(spans, device="cpu").T
         rows = starts + torch.arange(int((stops - starts).max()), device="cpu")[:, None]
         real, rows = rows < stops, rows.clamp(max=len(self) - 1)
-        values = torch.nn.utils.rnn.pad_sequence([self.read(*span) for span in spans], padding_value=np.nan)
+        values = torch.nn.utils.rnn.pad_sequence(
+            [self.informative(*span) for span in spans], padding_value=np.nan
+        )
         gaps = torch.from_numpy(self.gaps[rows.numpy()]) * real
         gaps[0] = 0
         inputs, details = self.interval_inputs(rows), None

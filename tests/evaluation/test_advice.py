@@ -43,13 +43,14 @@ def test_a_search_that_ran_out_of_time_goes_on_and_one_without_memory_gets_it(tm
     assert follow(resume).metrics["converged"] and search == [f"data.path={path}"]
 
 
-def test_an_unstable_law_is_offered_a_linear_one_that_holds(tmp_path):
-    """Noise takes the logistic map out of its basin."""
+def test_an_unstable_law_is_offered_a_linear_one_that_holds(tmp_path, monkeypatch):
+    """Noise takes the logistic map out of its basin, which the search's own free runs are made to overlook."""
     values = [0.3]
     for noise in np.random.default_rng(0).normal(0, 0.01, 200):
         values.append(np.clip(3.97 * values[-1] * (1 - values[-1]) + noise, 0.005, 0.995))
     np.savetxt(path := tmp_path / "map.csv", values)
     keys = POLYNOMIALS | {"degree": 2, "integrator": "euler", "memory": True}
+    monkeypatch.setattr("surrogate.selection.objectives.likelihood.Estimator._blown_up", lambda *_: 0.0)
     first = surrogate.fit(path, quiet=True, out=False, dynamics=keys)
     [linear] = advised(first)
     assert follow(linear).evaluate(steps=1)["stability"]["stable"]

@@ -111,7 +111,7 @@ def test_resolving_changes_nothing_and_leaves_nothing_open(quick):
     before, problem = copy.deepcopy(asked), pose(asked)
     assert asked == before and problem.settings.dynamics.name == "library"
     assert resolve(problem.settings, problem.data)[0] == problem.settings
-    assert problem.settings.dynamics_open and not train_settings(quick).dynamics_open
+    assert all(problem.settings.dynamics[key] for key in ("bumps", "memory", "seasons"))
     with pytest.raises(dataclasses.FrozenInstanceError):
         asked.state.hidden = 1
 

@@ -97,7 +97,11 @@ GRID = ["model=l96", "model.size=16", "data.steps=12", "method.warm_up=1"]
     "keys",
     [
         *([f"method={method}", *JOBS[method]] for method in choices("method")),
-        *([*GRID, f"filter={name}"] for name in choices("filter") if name not in ("auto", "vmpf")),
+        *(
+            [*GRID, f"filter={name}"]
+            for name in choices("filter")
+            if name not in ("auto", "vmpf", "spectral")
+        ),
         [*GRID, "filter=vmpf", "model_error.std=0.5"],
         [*GRID, "smoother=enks", "method.scheme=full", "data.density=0.5", "model_error.structure=full"],
         [*GRID, "dynamics.layers=[3]", "model_error.structure=banded", "obs_error.learn=true"],

@@ -84,7 +84,7 @@ def test_growth_that_the_data_show_is_no_blow_up():
 
 
 def test_a_search_has_one_note_on_blow_ups(monkeypatch):
-    monkeypatch.setattr("surrogate.selection.estimator.Estimator._blown_up", lambda *_: 1.0)
+    monkeypatch.setattr("surrogate.selection.objectives.likelihood.Estimator._blown_up", lambda *_: 1.0)
     monkeypatch.setattr("surrogate.learning.verification.free_runs", lambda *_: (1.0, 1))
     notes = surrogate.fit(VALUES, out=False, quiet=True, method={"iterations": 1}).metrics["notes"]
     assert sum("blow up" in note for note in notes) == 1

@@ -13,7 +13,7 @@ from surrogate.dynamics.fields.laws import LinearLaw
 from surrogate.dynamics.fields.pde import PDE
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.scaling import Scaling
-from surrogate.selection.fields.regression import stabilize
+from surrogate.selection.families.fields.regression import stabilize
 from surrogate.statespace.covariances.base import Diagonal
 from surrogate.statespace.covariances.spectral import Spectral
 from surrogate.statespace.model import StateSpaceModel

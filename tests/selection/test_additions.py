@@ -163,14 +163,17 @@ def test_one_variable_of_a_jerk_system_gives_its_third_order_equation():
 
 
 def test_a_committee_learns_a_precise_map_in_spite_of_a_jump_and_is_stored(monkeypatch, tmp_path):
-    for name, value in {"committee.LAYERS": [6], "committee.MAX_STEPS": 40, "network.STATE_SIZE": 4}.items():
-        monkeypatch.setattr(f"surrogate.selection.additions.{name}", value)
-    monkeypatch.setattr("surrogate.selection.additions.stages.NETWORK_VALUES", 600)
-    y, noise = np.zeros(1000), np.random.default_rng(0).normal(0, 0.005, 1000)
+    for name, value in {
+        "committee.LAYERS": [6],
+        "committee.MAX_STEPS": 40,
+        "delay_networks.STATE_SIZE": 4,
+    }.items():
+        monkeypatch.setattr(f"surrogate.selection.families.{name}", value)
+    y, noise = np.zeros(2400), np.random.default_rng(0).normal(0, 0.005, 2400)
     noise[100] = 1
-    for k in range(2, 1000):
+    for k in range(2, 2400):
         y[k] = np.cos(2.2 * y[k - 1] + 0.4) + 0.25 * y[k - 2] + noise[k]
-    keys = {"dynamics": POLYNOMIALS | {"memory": True, "bumps": True}, "data.holdout": 0.3}
+    keys = {"dynamics": POLYNOMIALS | {"memory": True, "bumps": True}, "data.holdout": 0.15}
     fit(y, out=tmp_path, **keys)
     model = surrogate.load(tmp_path)
     assert "mean of 4 tanh networks" in model.candidates.candidate[0]

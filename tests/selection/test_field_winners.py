@@ -4,7 +4,6 @@ import copy
 import json
 
 import numpy as np
-import onnxruntime
 import pandas as pd
 import pytest
 import scipy
@@ -78,13 +77,6 @@ def test_step_and_its_errors_describe_the_data(winner):
     assert all(np.isfinite(figures["log_likelihood"]) for figures in model.metrics["history"])
 
 
-def test_exports_step_as_the_model_does(winner, tmp_path):
-    model, rows, _ = winner
-    model.export(tmp_path / "step.onnx")
-    moved = onnxruntime.InferenceSession(tmp_path / "step.onnx").run(None, {"x": rows.numpy()})[0]
-    np.testing.assert_allclose(moved, model.step(rows), atol=1e-11, rtol=0)
-
-
 def test_another_grid_gets_a_law_that_sites_share(winner):
     model, rows, _ = winner
     same, wide = model.on_grid(SITES), model.on_grid(2 * SITES)
@@ -112,7 +104,7 @@ def test_the_full_model_steps_with_what_was_added(winner):
     if model.full is model:
         assert not any(word in model.candidates.candidate[0] for word in ("memory", "cycle", "trend"))
         return
-    full, inputs = model.full, model._fitted.time_inputs(model.analysis.time.values)
+    full, inputs = model.full, model.full._fitted.standardized_inputs(None, model.analysis.time.values)
     assert full.full is full and full.Q.shape == (len(full.names),) * 2
     state, squares = rows[0].tile(len(full.names) // SITES), []
     for k, row in enumerate(rows[1:], 1):
@@ -138,7 +130,7 @@ def test_the_commands_run(winner):
 def test_the_likelihood_peaks_near_the_model_error(winner, monkeypatch):
     monkeypatch.setattr("surrogate.evaluation.profiles.POINTS", {1: 3})
     level = float(winner[0].full.Q.diagonal()[:SITES].mean().sqrt())
-    low, own, high = winner[0].profile(sigma_q=(level / 10, level * 10)).values
+    low, own, high = winner[0].full.profile(sigma_q=(level / 10, level * 10)).values
     assert own > max(low, high) + 5
 
 

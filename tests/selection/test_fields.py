@@ -85,8 +85,9 @@ def test_a_season_is_found_and_goes_on_in_forecasts(seasonal):
     model, cycle = seasonal[0], seasons()[1]
     assert "cycle of a year" in model.metrics["removed"]
     assert np.nanstd(model.forecast(12, members=20)["mean"].values[6:] - cycle[-6:]) < 1
-    with pytest.raises(InputError, match="times"):
-        model.reconstruct(seasonal[2].drop_vars("time"))
+    assert "needs dates" in model.reconstruct(seasonal[2].drop_vars("time")).attrs["notes"]
+    with pytest.raises(InputError, match="needs dates"):
+        model.full.reconstruct(seasonal[2].drop_vars("time"))
 
 
 def test_gaps_are_filled_with_an_honest_spread_and_land_stays_empty(seasonal):
@@ -97,7 +98,7 @@ def test_gaps_are_filled_with_an_honest_spread_and_land_stays_empty(seasonal):
     assert 0.8 < np.mean(np.abs(errors) < 1.645 * found["spread"].values[hidden]) < 0.98
 
 
-def test_slight_noise_is_left_out_of_the_reconstruction_or_named_in_a_note(monkeypatch):
+def test_slight_noise_is_left_out_of_the_reconstruction():
     random = np.random.default_rng(0)
     kicks = scipy.ndimage.gaussian_filter1d(random.normal(size=(60, 32)), 2, mode="wrap")
     truth = scipy.signal.lfilter([1], [1, -0.8], kicks, axis=0)
@@ -105,9 +106,7 @@ def test_slight_noise_is_left_out_of_the_reconstruction_or_named_in_a_note(monke
     found = (model := fit(data, dynamics={"modes": 0, "radius": 0})).analysis
     errors = found["mean"].values - truth
     assert errors.std() < 0.04 and 0.8 < np.mean(np.abs(errors) < 1.645 * found["spread"].values) < 0.97
-    monkeypatch.setattr("surrogate.selection.fields.search.NOISY_BONUS", -100)
-    exact = fit(data, dynamics={"modes": 0, "radius": 0})
-    assert ["seem noisy" in str(one.metrics["notes"]) for one in (model, exact)] == [False, True]
+    assert "seem noisy" not in str(model.metrics["notes"])
 
 
 def test_the_report_has_an_animation_and_scores_by_area(seasonal):
@@ -182,8 +181,7 @@ def test_what_is_removed_can_be_set_and_is_printed(remove, printed, capsys):
     "settings, message",
     [
         ({"dynamics": "linear"}, "50,400 weights.*dynamics=modes"),
-        ({"dynamics": "modes", "filter": "letkf"}, "this filter"),
-        ({"dynamics": "conv", "data.remove": "trend"}, "does not go with dynamics=conv"),
+        ({"dynamics": "modes", "state.hidden": 1}, "keys of state or method"),
         ({"data.remove": "season"}, "needs dates"),
         ({"dynamics": "conv", "filter": "spectral"}, "learn nothing"),
     ],

@@ -8,7 +8,7 @@ import xarray as xr
 
 import surrogate
 from surrogate.data.io.grids import _acts_across
-from surrogate.selection.fields import finalists, nonlinear, search
+from surrogate.selection.families.fields import pde
 from tests.selection.test_fields import fit, lorenz_ring
 
 
@@ -28,12 +28,9 @@ def assert_stored_and_bounded(model, rows, folder):
     assert x.abs().max() < 3 * np.abs(rows).max()
 
 
-def test_a_network_on_a_stencil_learns_a_map_that_no_line_follows(tmp_path, monkeypatch):
-    monkeypatch.setattr(nonlinear, "NETWORK_STEPS", 40)
-    monkeypatch.setattr(search, "NONLINEAR", np.inf)
-
+def test_a_network_on_a_stencil_learns_a_map_that_no_polynomial_follows(tmp_path):
     def law(x):
-        return 1 - 1.7 * x**2 + 0.05 * np.roll(x, 1, -1)
+        return 1 - 1.7 * abs(x) + 0.05 * np.roll(x, 1, -1)
 
     random, rows = np.random.default_rng(0), [np.zeros(12)]
     for _ in range(60):
@@ -67,15 +64,15 @@ def test_a_bound_clips_the_state_that_a_network_steps():
 
 
 def test_solutions_put_a_wrong_coefficient_right(monkeypatch):
-    discover = finalists.discover
+    discover = pde.discover
 
     def misled(*arguments):
         equation = discover(*arguments)
         equation.coefficients[:] *= 1.2
         return equation
 
-    monkeypatch.setattr(finalists, "discover", misled)
-    monkeypatch.setattr(finalists, "PRECISE", 0)
+    monkeypatch.setattr(pde, "discover", misled)
+    monkeypatch.setattr(pde, "PRECISE", 0)
     time, x = np.arange(50)[:, None], 2 * np.pi * np.arange(32) / 32
     truth = sum(np.exp(-0.005 * k**2 * time) * np.sin(k * (x - 0.1 * time) + k**2) for k in (1, 2, 3))
     data = ring(truth + 0.02 * np.random.default_rng(0).normal(size=truth.shape)).assign_coords(x=x)
@@ -84,11 +81,10 @@ def test_solutions_put_a_wrong_coefficient_right(monkeypatch):
     assert found == pytest.approx({"u_x": -0.1, "u_xx": 0.005}, rel=0.02)
 
 
-def test_bands_widen_with_errors_that_persist(monkeypatch):
-    monkeypatch.setattr("surrogate.selection.fields.screening.DECAYS", ())
+def test_bands_widen_with_errors_that_persist():
     kicks = np.random.default_rng(0).normal(size=(110, 40))
     rows = scipy.signal.lfilter([1], np.poly([0.9, 0.7]), kicks, axis=0)[40:]
-    model = fit(ring(rows), dynamics={"modes": 0, "radius": 0})
+    model = fit(ring(rows), dynamics={"modes": 0, "radius": 0, "memory": False})
     coverage = model.evaluate(steps=6, members=20)["forecasts"]["pooled_coverage"]
     assert coverage == pytest.approx([0.9] * 6, abs=0.07)
 

@@ -171,11 +171,9 @@ def test_a_resumed_search_ends_as_an_unbroken_one_on_any_number_of_threads(loren
     assert model.equations == lorenz_model.equations
 
 
-def test_a_long_record_is_searched_on_a_part_and_finished_on_the_whole(monkeypatch):
-    monkeypatch.setattr("surrogate.selection.search.PART_VALUES", 400)
-    monkeypatch.setattr("surrogate.selection.search.PART_ROWS", 200)
-    table = fit(rotation(900)[1]).candidates
-    assert table["rows"][0] == 900 and set(table["rows"]) == {200, 900}
+def test_a_long_record_is_searched_on_a_part_and_finished_on_the_whole():
+    table = fit(rotation(10_400)[1], dynamics={"degree": 1, "functions": []}).candidates
+    assert table["rows"][0] == 10_400 and set(table["rows"]) == {5000, 10_400}
 
 
 def test_a_searched_model_exports(lorenz_model, tmp_path):

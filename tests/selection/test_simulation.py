@@ -19,8 +19,8 @@ from surrogate.errors import InputError
 from surrogate.evaluation.report import tables
 from surrogate.learning.compiled.newton import Prior
 from surrogate.learning.compiled.output_error import OutputError, effective_counts
-from surrogate.selection.simulation.identifier import Identifier, saturation_limits
-from surrogate.selection.simulation.subspace import observability, realization
+from surrogate.selection.families.latent.identifier import Identifier, saturation_limits
+from surrogate.selection.families.latent.subspace import observability, realization
 from tests.selection.test_search import fit
 
 DENOMINATOR = [1, -1.4, 0.65]
@@ -107,8 +107,8 @@ def rectified(rows, seed):
 
 
 def test_free_states_simulate_a_wiener_system_and_are_stored_with_honest_bands(tmp_path, monkeypatch):
-    monkeypatch.setattr("surrogate.selection.simulation.committee.MAX_ORDER", 3)
-    monkeypatch.setattr("surrogate.selection.simulation.committee.RESTARTS", 1)
+    monkeypatch.setattr("surrogate.selection.families.latent.orders.MAX_ORDER", 3)
+    monkeypatch.setattr("surrogate.selection.families.latent.orders.RESTARTS", 1)
     model, test = fit(rectified(500, 0), out=tmp_path / "run", **QUICK), rectified(400, 1)
     assert "free states" in model.candidates.candidate[0] and "hidden[2]" in model.full.names
     assert model.names == ["y"] and "fitted for long simulations" in model.full.metrics["notes"][0]
@@ -122,16 +122,16 @@ def test_free_states_simulate_a_wiener_system_and_are_stored_with_honest_bands(t
     assert 0.83 < loaded.evaluate(test, steps=2)["forecasts"]["pooled_coverage"][0] < 0.96
 
 
-def test_a_noisy_state_keeps_the_law_of_greatest_likelihood(monkeypatch):
-    monkeypatch.setattr("surrogate.selection.simulation.committee.MAX_ORDER", 6)
-    monkeypatch.setattr("surrogate.selection.simulation.committee.ACTIVATIONS", [])
-    monkeypatch.setattr("surrogate.selection.simulation.committee.RESTARTS", 1)
+def test_a_noisy_state_keeps_its_law_and_no_network_follows_the_noise(monkeypatch):
+    monkeypatch.setattr("surrogate.selection.families.latent.orders.MAX_ORDER", 6)
+    monkeypatch.setattr("surrogate.selection.families.latent.orders.ACTIVATIONS", [])
     random = np.random.default_rng(0)
     u = lfilter([0.3], [1, -0.9], random.normal(size=300))
     y = lfilter([0, 0.1], [1, -0.95], u + random.normal(0, 0.5, 300)) + random.normal(0, 0.02, 300)
-    table = fit(pd.DataFrame({"u": u, "y": y}), **QUICK).candidates
-    entered = table.candidate.str.contains("free state|for simulation")
-    assert entered.any() and not entered[0]
+    model = fit(pd.DataFrame({"u": u, "y": y}), **QUICK)
+    assert model.candidates.candidate.str.contains("free state").any() and model.full.names == ["y"]
+    assert float(model.full.step([1.0], [0.0])[0]) == pytest.approx(0.95, abs=0.02)
+    assert float(model.full.Q.sqrt()) == pytest.approx(0.05, rel=0.2)
 
 
 def test_the_family_cannot_be_asked_for():

@@ -196,8 +196,64 @@ SEARCHES = {
 """From format 2 on. Later releases may search otherwise, so how these resume is not pinned."""
 
 
+def cosine_map(noise):
+    """Of the last three values, which no few terms describe."""
+    random, y = np.random.default_rng(7), np.zeros(2100)
+    for k in range(3, len(y)):
+        y[k] = np.cos(2.2 * y[k - 1] + 1.3 * y[k - 2] - 0.9 * y[k - 3]) + random.normal(0, 0.005)
+    return pd.DataFrame({"y": y + random.normal(0, noise, len(y))})
+
+
+def coupled_maps():
+    """On a ring, with a law that no polynomial follows."""
+    kicks = 0.005 * np.random.default_rng(8).normal(size=(50, 12))
+    rows = accumulate(kicks, lambda x, kick: 1 - 1.7 * abs(x) + 0.05 * np.roll(x, 1) + kick)
+    return xr.DataArray(list(rows), dims=["time", "x"], name="u")
+
+
+def wide():
+    """Of many columns, with one error in common."""
+    random = np.random.default_rng(9)
+    return pd.DataFrame(
+        lfilter([1], [1, -0.6], random.normal(size=(80, 18)) + random.normal(size=(80, 1)), 0)
+    )
+
+
+PERIODIC, NETWORKS = {"grid": "periodic"}, FEW_TERMS | {"bumps": True}
+COMPOSED = {
+    "search_total": on_table(monthly().assign(twice=lambda frame: 2 * frame.y), None, dynamics={"degree": 1}),
+    "search_factors": on_table(wide(), None, dynamics={"degree": 1}, data={"grid": "none"}),
+    "search_named": on_table(monthly(), None, dynamics={"name": "linear", "seasons": True, "memory": True}),
+    "search_correction": on_twin(
+        "l63",
+        150,
+        None,
+        dynamics={"name": "hybrid", "correction": "library", "guess": {"rho": 20.0}, "degree": 1},
+    ),
+    "search_committee": on_table(cosine_map(0), None, dynamics=NETWORKS, data={"holdout": 0}),
+    "search_network": on_table(cosine_map(0.07), None, dynamics=NETWORKS, data={"holdout": 0}),
+    "search_bounded": on_table(coupled_maps(), None, data=PERIODIC, dynamics={"memory": False}),
+    "search_amplitudes": on_table(
+        field("modes"), None, data=PERIODIC, dynamics={"amplitudes": "dense", "modes": 2}
+    ),
+    "search_anomalies": on_table(
+        field("cycle"),
+        None,
+        dynamics={"name": "conv", "filters": 2, "radius": 1},
+        data=PERIODIC | {"remove": "season"},
+    ),
+    "search_pde_anomalies": on_table(
+        field("pde") + np.sin(np.pi * np.arange(60) / 6)[:, None],
+        None,
+        dynamics="pde",
+        data=PERIODIC | {"remove": "season"},
+    ),
+}
+"""From format 3 on."""
+
+
 def cases_of(version):
-    return CASES | (SEARCHES if version > 1 else {})
+    return CASES | (SEARCHES if version > 1 else {}) | (COMPOSED if version > 2 else {})
 
 
 def interruption(iteration):
@@ -285,8 +341,9 @@ def main():
     if replace and FORMAT_VERSION <= LAST_RELEASED_FORMAT:
         parser.exit(1, f"Format {FORMAT_VERSION} was released, so its folders stay. Drop --replace.\n")
     torch.set_num_threads(1)
-    small = mock.patch("surrogate.selection.simulation.committee.MEMBERS", 2)
-    with tempfile.TemporaryDirectory() as scratch, chdir(scratch), small:
+    small = mock.patch("surrogate.selection.families.latent.orders.MEMBERS", 2)
+    short = mock.patch("surrogate.selection.families.delay_networks.STATE_SIZE", 4)
+    with tempfile.TemporaryDirectory() as scratch, chdir(scratch), small, short:
         for name, case in cases_of(FORMAT_VERSION).items():
             if replace or not (target / name).exists():
                 made = make(name, case)

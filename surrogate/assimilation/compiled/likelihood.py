@@ -127,7 +127,7 @@ class Likelihood:
             _traced(model.obs_error, lambda error: trace(lambda _: error.variances(), 0, learned(error))),
             model.dynamics.forced or size,
             Rows(
-                _array(record.read(0, len(record))) - images[-1],
+                _array(record.informative(0, len(record))) - images[-1],
                 np.column_stack([ends, record.gaps]),
                 details,
             ),
@@ -270,6 +270,11 @@ class FilterPass:
         found, of_q = self._adjoints, self._adjoints.model_error[:, : self.likelihood.size].ravel()
         of_weights = found.weights.total(len(self.weights))
         return np.concatenate([of_weights, self._q.gradient(of_q), self._r.gradient(found.obs_variances)])
+
+    @property
+    def forecast_scores(self) -> Array:
+        """(time, state): the gradient in each forecast's mean."""
+        return self._adjoints.forecast
 
     @property
     def noise_scores(self) -> Array:

@@ -37,8 +37,7 @@ class PDE(Dynamics):
         law: What the search found: ``terms`` as [equation, factors], and the ``axes`` with their spacings.
     """
 
-    searches_fields = ("pde",)
-    runs_on_any_grid = True
+    is_searched = runs_on_any_grid = True
 
     def __init__(
         self,

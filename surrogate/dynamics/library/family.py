@@ -11,8 +11,6 @@ from surrogate.dynamics.integrators import Integrator
 from surrogate.dynamics.library.expressions import hidden_in, interpret, numbered
 from surrogate.dynamics.library.flow import SumOfTerms
 from surrogate.dynamics.library.terms import OWN, Factor, Law, Term
-from surrogate.dynamics.scaling import Scaling
-from surrogate.dynamics.terms import Expansion
 from surrogate.errors import InputError
 from surrogate.registry import Count, register
 
@@ -52,7 +50,7 @@ class Library(SumOfTerms):
             raise InputError(
                 "dynamics=library is for a table of variables. On a grid use sleek or conv, or set data.grid=none."
             )
-        if law is not None:
+        if law and (law["terms"] or law["known"]):
             super().__init__(frame, Law.from_plain(law))
             return
         expressions, own = own_factors(terms, frame)
@@ -60,8 +58,11 @@ class Library(SumOfTerms):
             if hidden_in(text) and not (memory or numbered(text, frame.names)):
                 raise InputError(
                     f"dynamics.terms: {text} holds a derivative or a delay, which only the search for hidden "
-                    "variables can use. Add dynamics.memory=true, and drop any key that turns the search off."
+                    "variables can use. Add dynamics.memory=true, and drop any key that names the model."
                 )
+        if law is not None:
+            super().__init__(frame, Law.from_plain(law))
+            return
         powers = [Factor("power", i) for i in range(frame.size + frame.inputs)]
         if frame.size * len(powers) ** 2 > 2 * MAX_TERMS:
             raise InputError(
@@ -82,11 +83,6 @@ class Library(SumOfTerms):
             [not term.is_linear for term in self.law.terms], dtype=torch.bool, device=self.known.device
         )
         return [Penalty(self.coefficients, mask=nonlinear)]
-
-    def terms(self, fields: tuple[str, ...], scaling: Scaling, interval: float) -> Expansion:
-        from surrogate.dynamics.library.formulas import expand  # SymPy takes a while to import.
-
-        return expand(self)
 
 
 def listed(terms: list[str] | str | None) -> list[str]:

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from surrogate.dynamics.base import Dynamics, Frame
-from surrogate.dynamics.integrators import Duration, integrate
+from surrogate.dynamics.integrators import Duration, integrate, integrate_driven
 from surrogate.dynamics.library.expressions import interpret
 from surrogate.dynamics.library.terms import FUNCTIONS, OWN, Law
-from surrogate.dynamics.systems.custom import integrate_driven
+from surrogate.dynamics.scaling import Scaling
+from surrogate.dynamics.terms import Expansion
 from surrogate.errors import InputError
 
 
@@ -72,6 +73,11 @@ class SumOfTerms(Dynamics):
     def rate(self, x: Tensor, inputs: Tensor | None = None) -> Tensor:
         return self._rate(inputs)(x, inputs)
 
+    def terms(self, fields: tuple[str, ...], scaling: Scaling, interval: float) -> Expansion:
+        from surrogate.dynamics.library.formulas import expand  # SymPy takes a while to import.
+
+        return expand(self.frame, self.law, self.coefficients, self.inner, self.inner_values()[0])
+
     def inner_values(self) -> tuple[Tensor, Tensor]:
         """The (factor,) rates and shifts."""
         if not self.law.inner:
@@ -102,8 +108,8 @@ class SumOfTerms(Dynamics):
             groups = [self._own(z) if kind == OWN else FUNCTIONS[kind](t, torch) for (kind, _), t in parts]
             factors = torch.cat([torch.ones_like(x[..., :1]), *groups], -1)
             terms = factors.index_select(-1, self.factor_places[0])
-            for places in self.factor_places[1:]:
-                terms = terms * factors.index_select(-1, places)
+            for i in range(1, len(self.factor_places)):
+                terms = terms * factors.index_select(-1, self.factor_places[i])
             return terms @ matrix
 
         return rate

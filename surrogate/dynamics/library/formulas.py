@@ -7,10 +7,10 @@ from typing import Any
 
 import sympy
 import torch
+from torch import Tensor
 
 from surrogate.dynamics.base import Frame
 from surrogate.dynamics.library.expressions import interpret
-from surrogate.dynamics.library.flow import SumOfTerms
 from surrogate.dynamics.library.terms import FUNCTIONS, OWN, Factor, Law, Product, Term
 from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.terms import Expansion, spell
@@ -18,15 +18,12 @@ from surrogate.dynamics.terms import Expansion, spell
 MAX_EXPONENT = 30
 
 
-def expand(flow: SumOfTerms) -> Expansion:
+def expand(frame: Frame, law: Law, coefficients: Tensor, inner: Tensor, factor_rates: Tensor) -> Expansion:
     """Powers about a variable's mean are multiplied out, so like terms are collected."""
-    frame, law, variables = flow.frame, flow.law, _Variables(flow.frame)
-    moved = law.moved(flow.inner.tolist())
-    rates = dict(zip(law.factors, flow.inner_values()[0].double().cpu(), strict=True))
-    terms, weights = (
-        [*law.terms, *(term for term, _ in law.known)],
-        torch.cat([flow.coefficients, flow.known]),
-    )
+    variables, moved = _Variables(frame), law.moved(inner.tolist())
+    rates = dict(zip(law.factors, factor_rates.double().cpu(), strict=True))
+    terms = [*law.terms, *(term for term, _ in law.known)]
+    weights = torch.cat([coefficients, coefficients.new_tensor([value for _, value in law.known])])
     columns: dict[Any, int] = {}
     entries = []
     for i, term in enumerate(terms):

@@ -4,7 +4,6 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import torch
 import xarray as xr
 
 from surrogate.data.inputs import unlearned_inputs
@@ -44,10 +43,9 @@ def forecast_run(
     start, stop = _choose_series(record.series(), observations.series_names, series, notes)
     origin = latest_row(observations, start, stop)
     future = future_of(observations, origin, stop, steps)
-    scaling = fitted.blueprint.input_scaling
-    inputs = None if future.inputs is None else scaling.standardize(torch.tensor(future.inputs))
-    if inputs is None and record.inputs is not None:
-        inputs = fitted.time_inputs(np.concatenate([observations.times[origin : origin + 1], future.times]))
+    inputs = fitted.standardized_inputs(
+        future.inputs, np.concatenate([observations.times[origin:][:1], future.times])
+    )
 
     tracker = Tracker(fitted, record, generator)
     ensemble = tracker.members(start, origin, members)
@@ -102,7 +100,7 @@ def _prepared(run: Run, newer: Observations | None) -> tuple[FittedModel, Observ
         with suppress(InputError):  # A model needs neither file to forecast from other observations.
             notes += unlearned_inputs(run.observations(), run.metrics()["training_rows"], observations)
     best, cautions = fitted.best_for(observations)
-    return best.seen_as(fitted), best.with_own_inputs(observations), notes + cautions
+    return best.seen_as(run.shown), best.with_own_inputs(observations), notes + cautions
 
 
 def _choose_series(

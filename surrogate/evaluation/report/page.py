@@ -85,7 +85,11 @@ def _figures(
     if std is not None or correlation is not None:
         yield "model_error", figures.draw_model_error, fitted.state_layout, std, correlation
     # The rounds of a search are of different models, so they make no curve.
-    if len(history) > 2 and history[-1] and "candidates" not in results["training"]:
+    if (
+        len(history) > 2
+        and history[-1]
+        and ("candidates" not in results["training"] or "named" in results["training"])
+    ):
         yield "learning", figures.draw_learning, history
 
 

@@ -11,13 +11,14 @@ from surrogate.errors import InputError
 from surrogate.statespace.covariances.banded import Banded, band
 from surrogate.statespace.covariances.base import Covariance, Diagonal, Full, variance_floor
 from surrogate.statespace.covariances.blocks import Blocks
+from surrogate.statespace.covariances.factored import Factored
 from surrogate.statespace.covariances.spectral import Spectral
 from surrogate.statespace.covariances.stated import Stated
 from surrogate.statespace.covariances.stationary import Stationary
 
 Structure = (
     Literal["scalar", "field", "diagonal", "banded", "full", "smooth", "spectral"]
-    | Annotated[str, Field(pattern=r"^banded:[1-9]\d*$")]
+    | Annotated[str, Field(pattern=r"^(banded|factors):[1-9]\d*$")]
 )
 
 MAX_FULL_SIZE = 2000
@@ -37,20 +38,22 @@ def structured(
     """A covariance of this structure, as near to the standardized ``variances`` as it allows.
 
     ``scalar`` is one variance in the user's units, ``field`` one for each field on a grid. ``banded`` lets
-    next neighbours covary, and ``banded:2`` those up to two apart. ``smooth`` is correlated in space.
-    Independent errors may have ``stated`` variances besides.
+    next neighbours covary, and ``banded:2`` those up to two apart. ``factors:2`` has two causes that all
+    variables share. ``smooth`` is correlated in space. Independent errors may have ``stated`` variances besides.
     """
     size = len(variances)
     kind, _, width = structure.partition(":")
     if kind in ("smooth", "spectral"):
         assert grid is not None
         return (Stationary if kind == "smooth" else Spectral)(variances, grid)
-    if kind in ("banded", "full"):
+    if kind in ("banded", "factors", "full"):
         if size > MAX_FULL_SIZE:
             raise InputError(
                 f"A {kind} covariance of {size} variables is past the limit of {MAX_FULL_SIZE}. "
                 "Use structure=diagonal, field or scalar."
             )
+        if kind == "factors":
+            return Factored(variances, int(width))
         if kind == "full":
             return Full(variances.diag_embed())
         return Banded(variances.clamp(min=variance_floor(variances.dtype)), band(size, int(width or 1), grid))

@@ -1,0 +1,1 @@
+"""The kinds of model. Each proposes and fits its own candidates."""

@@ -1,0 +1,1 @@
+"""Models of fields on a grid."""

@@ -1,0 +1,1 @@
+"""Networks of free hidden states, for records that inputs drive."""

@@ -1,1 +1,0 @@
-"""The search for a model of a field on a grid."""

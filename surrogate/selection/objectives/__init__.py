@@ -1,0 +1,1 @@
+"""What a candidate is fitted by: the likelihood, or the error of a simulation."""

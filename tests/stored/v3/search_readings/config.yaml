@@ -1,0 +1,89 @@
+seed: 0
+out: search_readings
+resume: false
+overwrite: false
+data:
+  path: null
+  variables: null
+  time: null
+  dt: null
+  missing: null
+  grid: null
+  series: null
+  inputs: null
+  season: null
+  long: null
+  date_order: null
+  decimal: null
+  encoding: null
+  sheet: null
+  timezone: null
+  holdout: 0.2
+  log: false
+  angles: heading
+  outliers: null
+  remove: null
+  steps: null
+  noise: null
+  density: null
+  model_noise: null
+  final_model_noise: null
+  model_correlation: null
+  varying: null
+state:
+  hidden: 0
+  operator: null
+  size: null
+  names: null
+  mean: null
+  std: null
+  initial: null
+model_error:
+  structure: null
+  std: null
+  learn: true
+obs_error:
+  structure: null
+  std: null
+  learn: true
+  columns:
+    level: level_se
+  adjust: null
+  spikes: null
+trainer:
+  accelerator: cpu
+  devices: 1
+  num_nodes: 1
+  precision: null
+  threads: null
+  compiled: null
+model: null
+dynamics:
+  name: library
+  degree: null
+  functions: null
+  terms: null
+  bumps: true
+  memory: true
+  seasons: true
+  substeps: null
+  integrator: null
+  law: null
+method:
+  name: em
+  iterations: 60
+  tolerance: 1.0e-05
+  scheme: approximate
+  samples: null
+  lbfgs_steps: 40
+  jeffreys: false
+  prior: null
+  refine: null
+  warm_up: 2
+  prune: true
+  parameter_members: null
+  budget: null
+filter:
+  name: auto
+smoother:
+  name: enrts
