@@ -77,8 +77,8 @@ state:
                            # Null draws it from the data's mean and variance.
 
 model_error:
-  structure: null          # Which entries of Q are free: `scalar`, `field`, `diagonal`, `banded`, `banded:N`, `full` or
-                           # `smooth`. Null follows the data.
+  structure: null          # Which entries of Q are free: `scalar`, `field`, `diagonal`, `banded`, `banded:N`,
+                           # `factors:N`, `full` or `smooth`. Null follows the data.
   std: null                # The standard deviation of the model error over one step, in your units: a number, a list by
                            # field or by entry, or `{name: number}`. 0 declares the model perfect.
   learn: null              # Whether to estimate it. Null does so unless `std` is given. With `true`, `std` is the first
@@ -104,4 +104,4 @@ trainer:
   threads: null            # The threads of each process. Null takes its share of the cores, but torch gets only one for
                            # up to 150 variables.
   compiled: null           # Null uses compiled kernels wherever they apply. `true` makes it an error if those for small
-                           # states do not, and `false` always uses torch.
+                           # states do not, and `false` runs the model in torch.

@@ -9,7 +9,7 @@ spread: null      # How uncertain those parameters are at the start, as `{name: 
                   # takes 0.1.
 substeps: null    # The integrator's steps in one interval. Null follows `model.max_step`.
 correction: null  # The network: `conv`, `local`, `dense`, `sleek` or `linear`. Null takes `conv` on a grid, and `dense`
-                  # otherwise.
+                  # otherwise. `library` selects named terms, and takes its keys `degree`, `functions` and `terms`.
 radius: null      # The `radius` of the correction. 0 lets it see only its own site.
 filters: null     # The `filters` of the correction.
 layers: []        # The widths of tanh layers beside the quadratic, such as `[8]`.

@@ -95,14 +95,7 @@ def describe_result(fit: Fit) -> str:
         lines.append(f"Observation errors: {', '.join(listed[:12])}{', ...' * (len(listed) > 12)}.")
     if metrics.get("state_rmse") is not None:
         lines.append(f"RMSE of the reconstruction against the truth: {metrics['state_rmse']:.4g}.")
-    for name, value in metrics["parameters"].items():
-        error = metrics.get("parameter_errors", {}).get(name)
-        lines.append(f"{name} = {_numbers(value, 5)}" + (f" ± {_numbers(error, 2)}" if error else ""))
-        if name in metrics.get("walks", {}):
-            lines[-1] += (
-                f" on average, with a random walk of σ = {_numbers(metrics['walks'][name], 3)} per √time"
-            )
-    lines += _equations(metrics)
+    lines += _parameters(metrics) + _equations(metrics)
     if "equations" in metrics and fit.model.blueprint.dynamics.get("integrator") == "euler":
         lines.append(
             "With dynamics.integrator=euler, d/dt is the change over one step, divided by its length."
@@ -112,7 +105,8 @@ def describe_result(fit: Fit) -> str:
         lines += [
             "",
             f"That is the model of step, Q and exports. model.full fits better ({full['description']}), and makes "
-            "the reconstruction, forecasts, simulations and scores:",
+            "the reconstruction, forecasts, simulations and scores.",
+            *_parameters(full),
             *_equations(full),
             *(note for note in full["notes"] if note not in metrics["notes"]),
         ]
@@ -131,6 +125,18 @@ def describe_result(fit: Fit) -> str:
             f"  tensorboard --logdir {shlex.quote(str(folder))}",
         ]
     )
+
+
+def _parameters(metrics: dict[str, Any]) -> list[str]:
+    lines = []
+    for name, value in metrics.get("parameters", {}).items():
+        error = metrics.get("parameter_errors", {}).get(name)
+        lines.append(f"{name} = {_numbers(value, 5)}" + (f" ± {_numbers(error, 2)}" if error else ""))
+        if name in metrics.get("walks", {}):
+            lines[-1] += (
+                f" on average, with a random walk of σ = {_numbers(metrics['walks'][name], 3)} per √time"
+            )
+    return lines
 
 
 def _equations(metrics: dict[str, Any]) -> list[str]:

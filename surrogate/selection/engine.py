@@ -74,9 +74,8 @@ def _with_errors_learned(task: Task, model: FittedModel) -> FittedModel:
     )
     given = task.asked.requested
     if model.space.size > model.observed_layout.size and given.model_error.structure is None and task.on_grid:
-        given = replace(
-            given, model_error=replace(given.model_error, structure="field")
-        )  # Smooth takes no memory.
+        # A smooth Q takes no hidden fields.
+        given = replace(given, model_error=replace(given.model_error, structure="field"))
     first = formulate(given, data)
     guess, spectral = first.model.blueprint, plan.model_error == "spectral"
     names = "smoother", "obs_error", "initial", "error_columns", "stated_variances", "adjustment", "spikes"

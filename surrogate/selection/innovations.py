@@ -19,6 +19,7 @@ from surrogate.statespace.record import Record
 MAX_ROWS = 10_000
 """More would not change whether memory promises a per cent."""
 TESTED_LAGS = (1, 2, 4, 8, 16)
+"""Doubling finds a short memory and a long one, at little cost in chance gains."""
 FEATURES = 150
 """Random ones, which stand in for a network."""
 

@@ -1,6 +1,6 @@
 """The thresholds by which the search decides what to try and what to choose, each with its reason.
 
-Gains and costs are in log-likelihood. How many steps an optimizer takes stands beside that optimizer.
+Gains and costs are in log-likelihood. What sets the effort of one estimator, such as its steps, stands beside that.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,14 @@ class Policy:
     """In all, and for each row: what one whose runs seldom blow up must gain over one whose runs never do."""
     far_out: float = 30.0
     """A run has blown up once it is so many times further from the mean than the data go."""
-
+    shrunk_cost: float = 1.5
+    """About the Occam factor of one coefficient under a prior, where only a regression has estimated its gain."""
+    delay_cost: float = 0.003
+    """For each row: what one more delay must gain besides Schwarz's cost, which a long record would always pay."""
+    screening_margin: float = 0.3
+    """Per cent of RMSE that a change to a field's linear law has to gain, since dozens are tried."""
+    contending: float = 3.0
+    """Per cent of RMSE by which a field's background may trail at first, and still win once its law is refined."""
     trial_gain: float = 1.15
     """A fit for simulation has to hold under new inputs that are like the record's and so much larger, as tests are."""
 
@@ -55,6 +62,16 @@ class Policy:
     """With fewer values, the several hundred weights of a network of delays fit the noise."""
     min_cycles: float = 2.0
     """One cycle of a table cannot be told from a slow swing of the state."""
+    min_field_cycles: float = 1.5
+    """A field needs fewer, since its forecasts of the last half cycle test the season."""
+    unfolding: int = 4
+    """So many entries unfold a small attractor (Takens 1981), even where a linear regression wants fewer."""
+    few_couplings: int = 6
+    """Fewer weak couplings cannot add up to more than selection would have found."""
+    regression_noise: float = 0.03
+    """Of the spread. With smaller errors, networks may regress on the readings as if those were the state."""
+    complete_rows: float = 0.7
+    """The share of the rows that must have all their delays for that, lest it learn from an untypical part."""
     smooth: tuple[float, float] = (1.0, 0.2)
     """Up to these mean squared changes between rows, readings can show one derivative, and two. White noise has 2."""
     jumpy: float = 0.3
@@ -78,6 +95,8 @@ class Policy:
     """Of persistence's. A model that leaves less is exact to the data's precision, so nothing more is tried."""
     good: float = 1e-2
     """Of persistence's. After a model that leaves less, the minutes of a network cannot gain much."""
+    chance_nonlinear: float = 0.01
+    """Polynomials of neighbours explain this much of any model's."""
     slightly_nonlinear: float = 0.03
     """Explained by polynomials of neighbours: enough for a part that is fitted in seconds."""
     nonlinear: float = 0.1
@@ -86,6 +105,8 @@ class Policy:
     """Of the changes between rows. With more noise than this, regression on the readings is biased."""
     short_equation: tuple[float, int] = (0.6, 12)
     """A PDE that explains less of the change, or has more terms, is a curve fit that a stencil does better."""
+    precise_coefficient: float = 0.005
+    """A PDE with no larger relative standard error is as exact as its grid, so its solutions are not fitted."""
 
     # What can be afforded
 
@@ -97,6 +118,10 @@ class Policy:
     """Past this, most of the library is too large for those limits, so selection takes fewer and leaner rounds."""
     few_delayed: int = 3
     """Past this many variables, functions of their delays or derivatives are too many, so memory is linear."""
+    max_order: int = 12
+    """Values of one variable in a state. Longer memory is cheaper as a persistent error."""
+    unasked_size: int = 16
+    """Entries of a state with more than one hidden variable for each column. The filter grows with their cube."""
     max_embedded: int = 24
     """Entries of a state of delays or derivatives, whose couplings grow with their square."""
     max_correlated: int = 16
@@ -111,6 +136,8 @@ class Policy:
     """The least rows of a part, so that many variables still show their slow changes."""
     simulated_values: tuple[int, int] = (5000, 120_000)
     """On which networks are compared in simulation, and the most that any such fit takes, for its Jacobian's size."""
+    cheap_simulation: float = 1e6
+    """Weights times rows. A law of this size takes seconds, so it is fitted even if networks are far ahead."""
     network_work: tuple[int, int] = (600_000, 150_000)
     """The values of a large line, and of a large plane, on which EM takes a few minutes. More have to be asked for."""
 

@@ -50,14 +50,10 @@ class Search(Fitter):
 
     def __init__(self, problem: Problem) -> None:
         self.is_search = chooses_model(problem.settings, problem.model.dynamics)
-        if (
-            self.is_search
-            and problem.settings.trainer.compiled
-            and problem.model.space.size <= MAX_COMPILED_SIZE
-        ):
-            choose_path(
-                problem
-            )  # It says now, and not after the search, if the settings rule the kernels out.
+        small = problem.model.space.size <= MAX_COMPILED_SIZE
+        if self.is_search and small and problem.settings.trainer.compiled:
+            # It says now, and not after the search, if the settings rule the kernels out.
+            choose_path(problem)
         super().__init__(problem, learner_for(problem) if self.is_search else None)
         self._asked, self._progress, self._stopping = problem, Progress(), False
         self._forget()

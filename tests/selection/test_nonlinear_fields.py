@@ -1,5 +1,7 @@
 """What the field search does beyond a linear law with white errors."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import scipy
@@ -72,7 +74,7 @@ def test_solutions_put_a_wrong_coefficient_right(monkeypatch):
         return equation
 
     monkeypatch.setattr(pde, "discover", misled)
-    monkeypatch.setattr(pde, "PRECISE", 0)
+    monkeypatch.setattr(pde, "POLICY", replace(pde.POLICY, precise_coefficient=0))
     time, x = np.arange(50)[:, None], 2 * np.pi * np.arange(32) / 32
     truth = sum(np.exp(-0.005 * k**2 * time) * np.sin(k * (x - 0.1 * time) + k**2) for k in (1, 2, 3))
     data = ring(truth + 0.02 * np.random.default_rng(0).normal(size=truth.shape)).assign_coords(x=x)

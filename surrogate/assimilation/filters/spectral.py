@@ -25,7 +25,7 @@ from surrogate.statespace.spectra import DEPTH, Array, Mask, on_cells, on_sites
 NEGLIGIBLE = 0.01
 """An error with less than this share of Q's variance is not worth an analysis."""
 ONLY_SEARCHED = (
-    "filter=spectral and smoother=spectral run the models that the field search has fitted, and learn nothing. "
+    "filter=spectral and smoother=spectral run the models that the search has fitted, and learn nothing. "
     "Drop them, or use filter=letkf."
 )
 

@@ -1,1 +1,1 @@
-"""The families that the field search fits: leading patterns beside a stencil, and partial differential equations."""
+"""The families of the search for fields: leading patterns beside a stencil, and partial differential equations."""

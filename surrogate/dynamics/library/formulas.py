@@ -99,9 +99,9 @@ class _Variables:
         return ((rate.detach() - rate) * self._origin(factor) / self.scales[factor.variable]).exp()
 
     def _origin(self, factor: Factor) -> float:
-        offset = self.offsets[factor.variable]
-        origin = offset + factor.shift * self.scales[factor.variable]
-        return origin if abs(origin) > 1e-12 * abs(offset) else 0
+        offset, scale = self.offsets[factor.variable], self.scales[factor.variable]
+        origin = offset + factor.shift * scale
+        return origin if abs(origin) > 1e-12 * max(abs(offset), scale) else 0
 
     def _factor(self, law: Law, factor: Factor) -> list[tuple[Any, float]]:
         if factor.kind == OWN:

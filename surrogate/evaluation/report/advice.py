@@ -10,7 +10,6 @@ from typing import Any
 from surrogate.composition import invocation
 from surrogate.evaluation.assessment import Results
 from surrogate.evaluation.report.verdict import Finding
-from surrogate.model.defaults import MAX_COMPILED_SIZE
 from surrogate.model.settings import Settings
 from surrogate.runs.run import Run
 
@@ -46,13 +45,11 @@ def _other_model(run: Run, training: Results, faults: Faults) -> Iterator[Comman
     doubtful = faults & {("Innovations", "fair"), ("Simulation", "fair")}
     if not (doubtful or any(grade == "poor" for _, grade in faults)):
         return
+    searched = "candidates" in training and "named" not in training
     if layout.grid:
-        if "candidates" not in training and not (run.model.blueprint.input_names or settings.data.angles):
+        if not searched and not (run.model.blueprint.input_names or settings.data.angles):
             yield "search for a better model", _data_keys(settings)
-    elif (
-        not ("candidates" in training and settings.dynamics.get("memory"))
-        and layout.size <= MAX_COMPILED_SIZE
-    ):
+    elif not (searched and settings.dynamics.get("memory")):
         yield "search for a better model, with memory and seasons", _data_keys(settings)
     elif ("Long run", "poor") in faults and not run.metrics().get("kept_linear", True):
         yield "have a linear model for long runs", _data_keys(settings) | {"dynamics": "linear"}

@@ -23,6 +23,7 @@ from surrogate.model.fitted import FittedModel
 from surrogate.selection.forecasts import band_factor, optimism
 from surrogate.selection.innovations import settled
 from surrogate.selection.objectives.likelihood import Estimator
+from surrogate.selection.policy import POLICY
 
 MEMBERS, LAYERS, STATE_SIZE = 4, [12, 12], 20
 """The layers and the state are the defaults of ``dynamics=delay``."""
@@ -31,12 +32,11 @@ FREEDOM, PRECISION = 10.0, 2.0
 MAX_STEPS, PATIENCE, TOLERANCE = 80, 5, 0.02
 """A regression ends once so many steps in a row have gained, on average, less than so much for each weight."""
 MAX_TRIALS = 12
+"""Of one step, each with more damping. After these it would be too short to gain."""
 MAX_VALUES = 10_000
 """Of a longer record, each member draws so many."""
-PRECISE, PROBING_STEPS = 0.03, 25
-"""A record is precise if its errors are below this share of its spread. After so many steps, twice that will do."""
-MIN_COMPLETE = 0.7
-"""The share of the rows that must have all their delays observed."""
+PROBING_STEPS = 25
+"""A regression whose errors are then still twice too large will not get there."""
 OBS_SHARES = (0.003, 0.03, 0.2)
 """Of the errors' variance: what R is tried with."""
 
@@ -62,7 +62,9 @@ class Regression:
         variances, identity = errors.var(1, keepdims=True), np.eye(len(weights))
         for step in range(MAX_STEPS):
             variances = _rescaled(errors, variances, 1)
-            if out_of_time() or (step >= PROBING_STEPS and variances.max() > (2 * PRECISE) ** 2):
+            if out_of_time() or (
+                step >= PROBING_STEPS and variances.max() > (2 * POLICY.regression_noise) ** 2
+            ):
                 return None
             roots = np.sqrt(_shares(errors, variances) / variances).astype(np.float32)
             slopes = self.forecasts.slopes(weights, np.float32)
@@ -86,7 +88,7 @@ class Regression:
             if len(gains) >= PATIENCE and np.mean(gains[-PATIENCE:]) < TOLERANCE * len(weights):
                 break
         determined = float((1 - PRECISION * Factor(curvature).variances()).clip(0, 1).sum())
-        return (weights, variances, determined) if variances.max() < PRECISE**2 else None
+        return (weights, variances, determined) if variances.max() < POLICY.regression_noise**2 else None
 
 
 def fit_committee(
@@ -103,7 +105,7 @@ def fit_committee(
     states, whole = view.states[: estimator.rows], np.isfinite(rows.values).all(1)
     complete = np.convolve(whole, np.ones(order + 1))[: len(states)] > order
     usable = np.flatnonzero(complete & settled(rows.forcing[:, -1], order))
-    if len(usable) < MIN_COMPLETE * len(states):
+    if len(usable) < POLICY.complete_rows * len(states):
         return None
     assert isinstance(committee := model.dynamics, Committee)
     members = [member for member in committee.members if isinstance(member, Delay)]

@@ -40,9 +40,6 @@ from surrogate.selection.transforms.base import Transform
 from surrogate.selection.view import RecordMap, Transforms, View, joined
 from surrogate.statespace.readings import FACTOR, ErrorLaw
 
-CHEAP = 1e6
-"""Up to this product of weights and rows, a law is fitted for simulation even if networks are far ahead of it."""
-
 
 class LawFamily(Family):
     """Its candidates are fitted by either objective, in the compiled kernels."""
@@ -143,7 +140,10 @@ class LawFamily(Family):
         assert self.driving is not None
         whole = self._refitter(start, self.driving.worth)
         first = replace(whole, rows=early(whole.rows))
-        held, cheap = first.as_it_is(start), len(start.weights) * len(whole.rows.values) <= CHEAP
+        held, cheap = (
+            first.as_it_is(start),
+            len(start.weights) * len(whole.rows.values) <= POLICY.cheap_simulation,
+        )
         best = min((c.kept.get("error", math.inf) for c in self.task.tried), default=math.inf)
         if held and not (cheap or held.estimate.error < 2 * best):
             return replace(start, score=-math.inf, ending="outrun")

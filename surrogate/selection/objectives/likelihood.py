@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from surrogate.assimilation.compiled.graph import Graph
 from surrogate.assimilation.compiled.kalman import Rows
-from surrogate.assimilation.compiled.lanes import LANES, Array
+from surrogate.assimilation.compiled.lanes import LANES
 from surrogate.assimilation.compiled.likelihood import FilterPass, Likelihood, trace_covariance, trace_step
 from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.library.terms import Law
@@ -25,6 +25,7 @@ from surrogate.statespace.covariances.base import Covariance
 WEAK_PRECISION, FIRST_PRECISION, INNER_PRECISION = 1e-8, 100.0, 1.0
 """Of the prior on selected coefficients, on shrunk ones at first, and on inner log-rates and shifts."""
 MAX_STEPS = 40
+"""Newton steps. A fit that has not converged by then is crawling along a ridge."""
 TOLERANCE_VALUES = 3000
 """Scores are compared to within about ``method.tolerance`` times this."""
 FREE_RUN = (1000, 3000)
@@ -103,12 +104,12 @@ class Estimator:
     def with_structure(self, candidate: Candidate, structure: str) -> Candidate:
         """With its variances, and as many of its correlations as this ``structure`` of Q has."""
         count = self.model_error(structure)[1].leaves - 1
-        parameters: Array = np.concatenate([candidate.model_error, np.zeros(count)])[:count]
+        parameters = np.concatenate([candidate.model_error, np.zeros(count)])[:count]
         return replace(candidate, structure=structure, model_error=parameters)
 
     def without_model_error(self, candidate: Candidate) -> Candidate:
         levels = LOG_FLOOR * (np.arange(len(candidate.model_error)) < self.variances(candidate))
-        return replace(candidate, perfect=True, model_error=levels)
+        return replace(candidate, perfect=True, model_error=levels.astype(float))
 
     def is_deterministic(self, candidate: Candidate, loss: float = 3.0) -> bool:
         """Whether dropping Q loses less than ``loss`` for each equation, which leaves other terms little to explain."""

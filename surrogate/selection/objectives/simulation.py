@@ -24,6 +24,7 @@ DOUBT = 9.0
 HELD = 1e12
 """The precision, relative to the usual, of a prior that holds a weight in place."""
 TRIAL_ROWS = 2000
+"""Of the new inputs under which a fit has to hold. A slow blow-up shows within these."""
 STEPS, TOLERANCE = 25, 1e-3
 """Of one fit, which starts near its optimum."""
 MAX_PRUNED, ALTERNATIVES = 40, 3

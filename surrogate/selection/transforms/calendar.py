@@ -34,8 +34,6 @@ CYCLES = (
 """Each with its harmonics, in seconds."""
 MIN_STEPS = 2.2
 """That a harmonic spans. At two, the rows show only its cosine."""
-SHRUNK_COST = 1.5
-"""About what a shrunk coefficient costs."""
 NOISE_STEPS, NOISE_TOLERANCE, NOISE_PRECISION = 12, 0.1, 30.0
 """For the slopes of Q: the most Newton steps, the gain that counts as none, and the first precision of their prior."""
 
@@ -185,9 +183,9 @@ def _promising(family: Family, known: tuple[str, ...]) -> list[tuple[str, ...]]:
     rows = len(innovations.ratios)
     for row, names in zip(gains, groups, strict=True):
         columns = calendar_inputs(observations.times[:rows], observations.time_unit, names)
-        row[:] = innovations.calendar_gains(columns - columns.mean(0), SHRUNK_COST)
+        row[:] = innovations.calendar_gains(columns - columns.mean(0), POLICY.shrunk_cost)
         row[1:] *= TREND not in names
-    gains *= gains > innovations.size * 0.5 + SHRUNK_COST
+    gains *= gains > innovations.size * 0.5 + POLICY.shrunk_cost
     for together in (gains[:, :2], gains[:, 2:]):
         together *= together.sum() > max(POLICY.least_gain, POLICY.calendar_gain * rows)
     return [tuple(name for i in np.flatnonzero(column) for name in groups[i]) for column in gains.T]

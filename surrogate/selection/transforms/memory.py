@@ -25,13 +25,6 @@ from surrogate.selection.task import Family
 from surrogate.selection.transforms.base import Transform
 from surrogate.selection.view import Regression, View, find, without_law
 
-MAX_ORDER, MAX_SIZE = 12, 16
-"""The values of each variable, and of all, that a state has unasked. The filter's work grows with their cube."""
-UNFOLDING = 4
-"""So many entries unfold a small attractor (Takens 1981), even where a linear regression wants fewer."""
-ORDER_COST = 0.003
-"""For each row: what one more delay must gain besides Schwarz's cost, which a long record would always pay."""
-
 
 @register("transform", "memory")
 @dataclass(frozen=True)
@@ -67,7 +60,7 @@ class Memory(Transform):
         for count, limit in enumerate(POLICY.smooth if flows else (), 1):
             if (view.data.climate.roughness.min() >= limit and count > wanted) or (
                 count + 1
-            ) * view.size > MAX_SIZE:
+            ) * view.size > POLICY.unasked_size:
                 break
             yield (new := cls("derivatives", count + 1))
             found = highest(*(c for c in task.tried if new in c.transforms))
@@ -226,10 +219,10 @@ def delays_for(view: View) -> tuple[int, int] | None:
     size, record = view.size, view.training
     if not np.isin(view.gaps, (0, 1)).all() or (record.law is not None and record.law.wraps):
         return None
-    most = min(MAX_ORDER, max(MAX_SIZE // size, 1 + (2 * size <= POLICY.max_embedded)))
+    most = min(POLICY.max_order, max(POLICY.unasked_size // size, 1 + (2 * size <= POLICY.max_embedded)))
     names = view.problem.model.blueprint.input_names
     blocks, lags = _best_orders(view, most, [names.index(name) for name in forcings_of(names)])
-    blocks = max(blocks, UNFOLDING // size, 1 + (size <= POLICY.few_delayed))
+    blocks = max(blocks, POLICY.unfolding // size, 1 + (size <= POLICY.few_delayed))
     for name, lag in ((name, int(mark[2:-1])) for name, mark in _asked(view) if mark[0] == "["):
         if name in names:
             lags = max(lags, lag)
@@ -254,7 +247,9 @@ def network_delays(family: Family, best: Candidate) -> Memory | None:
     ):
         return None
     innovations = family.innovations(best)
-    delays = delays_for(view) if innovations.show_nonlinear_memory(max(UNFOLDING // view.size, 2)) else None
+    delays = (
+        delays_for(view) if innovations.show_nonlinear_memory(max(POLICY.unfolding // view.size, 2)) else None
+    )
     return Memory("delays", *delays) if delays else None
 
 
@@ -293,7 +288,7 @@ def _best_orders(view: View, most: int, forcings: list[int]) -> tuple[int, int]:
         if count < 4 * design.shape[1]:
             return -math.inf
         variances = least_squares(design[usable], values[usable])[1]
-        cost = design.shape[1] * math.log(count) / 2 + ORDER_COST * count * (blocks + lags / 4)
+        cost = design.shape[1] * math.log(count) / 2 + POLICY.delay_cost * count * (blocks + lags / 4)
         return float(-count / 2 * np.log(variances).sum() - view.size * cost)
 
     blocks = max(range(1, most + 1), key=lambda blocks: score(blocks, (blocks - 1) * bool(forcings)))

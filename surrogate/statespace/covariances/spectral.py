@@ -17,7 +17,7 @@ JITTER = 1e-9
 class Spectral(Covariance):
     """σ D C D σ: C is diagonal in the grid's ``Waves``, D scales each site, and σ each field.
 
-    The field search sets all three from residuals.
+    The search sets all three from residuals.
 
     Args:
         variances: (field * site,) of a first guess, which is white.
@@ -78,7 +78,7 @@ class Spectral(Covariance):
         return self._scaled(self.waves.synthesize((white * self.spectrum.float().sqrt()).cpu().numpy()))
 
     def maximize(self, scatter: Tensor, count: float, jeffreys: bool = False) -> None:
-        raise InputError("structure=spectral is set by the field search alone, and has no M-step.")
+        raise InputError("structure=spectral is set by the search alone, and has no M-step.")
 
     def _scaled(self, cells: Array) -> Tensor:
         return torch.from_numpy(on_sites(cells, self.grid)).to(self.pattern) * self.variances().sqrt()

@@ -19,9 +19,6 @@ from surrogate.selection.policy import POLICY
 from surrogate.selection.spec import Candidate, Round, Rounds
 from surrogate.selection.view import Transforms
 
-TRACE = 0.01
-"""Polynomials explain this share of any model's squared errors by chance."""
-
 
 class LearnedField(FieldFamily):
     """A subclass needs only its ``order``, and the section of its ``own_dynamics``."""
@@ -84,7 +81,7 @@ class Convolutional(LearnedField):
         leader, sample = self.task.leader(), self.sample(False, transforms)
         if leader is not None:
             share = POLICY.settled if leader.family == "modes" and leader.options[1] else POLICY.good
-            if self.leaves_little(share) or leader.kept.get("nonlinearity", 1) < TRACE:
+            if self.leaves_little(share) or leader.kept.get("nonlinearity", 1) < POLICY.chance_nonlinear:
                 return
             if nonlinearity(sample) < POLICY.nonlinear:
                 return

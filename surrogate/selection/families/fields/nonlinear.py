@@ -20,14 +20,13 @@ from surrogate.model.problem import formulate
 from surrogate.model.settings import Settings
 from surrogate.selection.families.fields.regression import Regression
 from surrogate.selection.families.fields.sample import Sample, as_vectors, evenly
+from surrogate.selection.policy import POLICY
 from surrogate.selection.search import Search
 from surrogate.statespace.spectra import Array, leading_patterns
 
 NETWORK = {"name": "conv", "layers": [16], "integrator": "euler"}
 NETWORK_VALUES, NETWORK_STEPS, RIDGE = 12_000, 250, 1.0
 """It is fitted to so many values by so many steps of L-BFGS, with this precision on each weight."""
-MAX_MODES = 6
-"""The most patterns that get a nonlinear law unasked."""
 SLACK = 0.15
 """A state may leave the range of the training rows by this share of it."""
 
@@ -124,10 +123,12 @@ class AmplitudeFit:
 def leading_amplitudes(sample: Sample) -> Array:
     """(time, mode) of as many patterns as stand before the widest gap in the spectrum of the EOFs."""
     rows = evenly(np.flatnonzero(sample.usable), 500)
-    amplitudes = sample.filled @ leading_patterns(sample.filled[rows], min(MAX_MODES + 1, len(rows) // 5)).T
+    amplitudes = (
+        sample.filled @ leading_patterns(sample.filled[rows], min(POLICY.few_variables + 1, len(rows) // 5)).T
+    )
     variances = np.square(amplitudes[rows]).mean(0)
     if amplitudes.shape[1] < 2 or variances.sum() > (1 - 1e-9) * np.square(sample.filled[rows]).sum(1).mean():
-        return amplitudes[:, :MAX_MODES]
+        return amplitudes[:, : POLICY.few_variables]
     return amplitudes[:, : 1 + np.argmax(variances[:-1] / variances[1:])]
 
 

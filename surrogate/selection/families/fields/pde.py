@@ -24,8 +24,7 @@ from surrogate.selection.view import Transforms
 from surrogate.statespace.spectra import Array
 
 MAX_SUBSTEPS = 32
-PRECISE = 0.005
-"""Coefficients with no larger relative standard error than this are not worth a fit of the solutions."""
+"""Rows that need more are too far apart for the weak form to have found the law."""
 
 
 @register("family", "pde")
@@ -98,7 +97,10 @@ class Equations(FieldFamily):
         if not self.is_named and np.std(left) > np.std(states[few] - states[few - 1]):
             return replace(start, ending="its steps miss by more than the field changes")
         problem, errors, stable = tested()
-        pde, imprecise = problem.model.dynamics, (covariance.diagonal() > (PRECISE * coefficients) ** 2).any()
+        pde, imprecise = (
+            problem.model.dynamics,
+            (covariance.diagonal() > (POLICY.precise_coefficient * coefficients) ** 2).any(),
+        )
         assert isinstance(pde, PDE)
         if (
             imprecise

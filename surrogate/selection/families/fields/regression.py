@@ -13,6 +13,7 @@ from surrogate.selection.families.fields.sample import Sample, evenly
 from surrogate.statespace.spectra import Array, Mask, leading_patterns
 
 GRAM_VALUES, MAX_VIEW, VALUES_PER_WEIGHT = 150_000, 200, 10
+"""The values that determine a stencil to a per cent; its most neighbours; and the data that each weight needs."""
 GROWTH, TRANSIENT = 1.002, 30.0
 """The most by which a disturbance may grow: in each step of a long run, and in all."""
 

@@ -19,12 +19,17 @@ Rows = NDArray[np.intp]
 MAX_VALUES, MIN_ROWS = 3_000_000, 100
 """A longer record is fitted on its latest rows."""
 SPECTRUM_VALUES, STRETCH_VALUES = 80_000, 1_500_000
+"""The most values for a spectrum in space, and for one in space and time. Each then takes about a second."""
 ENOUGH_ROWS = 40
+"""The mean spectrum of so many is good to a sixth, and needs no smoothing."""
 SMALL = 20_000
 """The spectrum of fewer values gets the care that a stretch does."""
 MIN_STRETCH_ROWS, MAX_STRETCHES = 12, 8
+"""A shorter stretch is all taper, and more of them would each be too short."""
 FILL_TOLERANCE, FILL_ROUNDS = 1e-3, 8
+"""For kriging where the filled values are used themselves, and not only their spectrum."""
 FLAT = 1.5
+"""A spectrum within this factor of its floor is white, as far as its sampling error tells."""
 FOURTH_DIFFERENCE = 70 * 0.455
 """Its median square in white noise of unit variance."""
 

@@ -20,17 +20,14 @@ from surrogate.selection.judge import skill
 from surrogate.selection.policy import POLICY
 from surrogate.statespace.spectra import Array
 
-MARGIN = 0.3
-"""The gain in ``skill`` that a change has to bring, since dozens are tried."""
-CONTENDING = 3.0
-"""A removal is followed up if its first laws are within this of the best."""
 RIDGES = (1e-12, 1e-9, 1e-6, 1e-4, 1e-3, 1e-2, 1e-1)
 SHRINKAGES = (math.inf, 3.0, 1.0, 0.2, 0.0)
 POOLINGS = (math.inf, 100.0, 10.0)
 DAMPINGS = (1.0, 0.96, 0.9, 0.8)
 DECAYS = (0.0, 0.5, 0.8, 0.9)
-MIN_CYCLES, MAX_HARMONICS, ROWS_PER_KNOT = 1.5, 3, 10
-"""A field needs fewer cycles than a table, since its forecasts of the last half cycle test the season."""
+"""These five are the values that screening tries, one option at a time."""
+MAX_HARMONICS, ROWS_PER_KNOT = 3, 10
+"""With more of either, the background would follow the weather."""
 SHARED: dict[str, Any] = {"modes": 0, "pooling": math.inf, "spherical": False}
 """The entries of a ``Shape`` that treats all sites alike."""
 TRIAL_STEPS, FINAL_STEPS = 150, 1000
@@ -72,7 +69,9 @@ class Trial:
 
     def beats(self, other: "Trial") -> bool:
         """A gain in one fold alone is likely to be luck."""
-        return self.score > other.score + MARGIN and bool((np.array(self.by_fold) >= other.by_fold).all())
+        return self.score > other.score + POLICY.screening_margin and bool(
+            (np.array(self.by_fold) >= other.by_fold).all()
+        )
 
     @property
     def is_shared(self) -> bool:
@@ -96,7 +95,9 @@ def removals(sample: Sample, wanted: Removal | None) -> list[Removed]:
                 name: calendars.duration(name, unit, "season") / observations.step for name in ("year", "day")
             }
         for count in range(1, MAX_HARMONICS + 1):
-            harmonics = {name: count for name, n in steps.items() if 2 * count < n <= span / MIN_CYCLES}
+            harmonics = {
+                name: count for name, n in steps.items() if 2 * count < n <= span / POLICY.min_field_cycles
+            }
             cycles += [harmonics] * bool(harmonics)
         trends = [
             tuple(np.linspace(clock.min(), clock.max(), n).tolist())
@@ -108,7 +109,8 @@ def removals(sample: Sample, wanted: Removal | None) -> list[Removed]:
     found += [Removed("season_and_trend", Background(dated, h, k)) for h in cycles[:2] for k in trends[:1]]
     if wanted and all(removed.key != wanted for removed in found):
         raise InputError(
-            f"data.remove={wanted} is not possible here. A season needs dates that span {MIN_CYCLES:g} years or days, "
+            f"data.remove={wanted} is not possible here. A season needs dates that span "
+            f"{POLICY.min_field_cycles:g} years or days, "
             f"and a trend {2 * ROWS_PER_KNOT} rows with times. Drop data.remove, or lower data.holdout."
         )
     return [
@@ -170,7 +172,9 @@ class Screen:
     def best(self, trials: list[Trial]) -> Trial:
         """The best two are refined."""
         trials = sorted(trials, key=lambda trial: -trial.score)
-        refined = [self.refined(trial) for trial in trials[:2] if trial.score >= trials[0].score - CONTENDING]
+        refined = [
+            self.refined(trial) for trial in trials[:2] if trial.score >= trials[0].score - POLICY.contending
+        ]
         self.trials += trials[len(refined) :]
         return max(refined, key=lambda trial: trial.score)
 
@@ -223,7 +227,7 @@ class Screen:
                     ):
                         continue
                     tried.add(shape)
-                    trial = scorer(shape, best.score + MARGIN)
+                    trial = scorer(shape, best.score + POLICY.screening_margin)
                     best, failures = (trial, 0) if trial.beats(best) else (best, failures + 1)
         self.trials.append(best := replace(best, seconds=time.process_time() - began))
         return best

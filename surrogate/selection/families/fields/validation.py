@@ -22,6 +22,7 @@ ORIGIN_VALUES, MIN_ORIGINS, MAX_ORIGINS = 50_000, 8, 300
 WARM_UP = 24
 """Rows, in which a field's filter forgets its start."""
 PERSISTENCES = (0.0, 0.3, 0.6, 0.8, 0.95)
+"""Of the model error, from step to step. The one that is used is interpolated between these."""
 SHORTFALL = 1.2
 """Errors persist if their variance outgrows the ensemble's by this factor, which sampling does not explain."""
 SPREAD_VALUES = 4000

@@ -26,6 +26,7 @@ CLEAR = 8.0
 FAINT, FASTEST, MAX_WAVES = 1e-9, 0.6, 40_000
 """And if it has this share of the strongest's, lies below this share of the Nyquist frequency, and is among so many."""
 PASSED = 10.0
+"""Waves with a Wiener gain over one in so many pass unchanged, since damping them would bias the terms."""
 RAMP, MIN_RAMP = 0.12, 6
 """A taper rises over this share of its axis, or so many cells."""
 PRECISION = 1e-5
@@ -33,6 +34,7 @@ PRECISION = 1e-5
 SHARE, STRICTNESS = 0.02, 3.0
 """A term has to lower χ² by this share of the number of waves, and by so many times Schwarz's cost."""
 MAX_TERMS, ROUNDS, KEPT_NOISE = 400, 6, 0.1
+"""The terms that fit in memory, the rounds in which the weights settle, and a floor that keeps the matrix definite."""
 
 
 @dataclass(frozen=True)

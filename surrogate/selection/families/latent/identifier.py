@@ -24,6 +24,7 @@ from surrogate.selection.policy import POLICY
 HORIZONS = (10, 30)
 """Of the subspace method, in rows."""
 LINEAR_PRECISION = 1e-6
+"""Of the prior of a linear model, which only fixes the free choice of its coordinates."""
 SATURATED = 0.01
 """A sensor saturates if this share of its readings have its extreme value, and few the next."""
 FIRST_STEPS, FIRST_WEIGHT = 16, 4.0

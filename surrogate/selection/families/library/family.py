@@ -29,6 +29,7 @@ from surrogate.selection.transforms.memory import network_delays
 from surrogate.selection.view import RecordMap, Regression, Transforms, View, joined, without_law
 
 FACTORS = ("factors:1", "factors:2", "factors:4", "factors:8")
+"""Each is tried only if the one before has gained."""
 HIDDEN_SCOPE: dict[str, Any] = {"substeps": 2, "rounds": 4}
 """In hidden variables: rows that need more substeps are too far apart to show them, and each round costs more."""
 

@@ -23,8 +23,6 @@ FRESH_MODEL_ERROR, FRESH_OBS_ERROR = -9.0, -2.5
 
 In its logarithm, a variance that has collapsed would not come back.
 """
-FEW_COUPLINGS = 6
-"""Fewer cannot add up to more than selection would have found."""
 
 
 @dataclass(kw_only=True)
@@ -138,7 +136,7 @@ class Stages(Selection):
             return base
         present, linear = {term.form for term in base.law.terms}, self.dictionary.monomials(1, True)
         others: list[Term] = [term for term in self.dictionary.terms(linear) if term.form not in present]
-        if len(others) < FEW_COUPLINGS:
+        if len(others) < POLICY.few_couplings:
             return base
         start = replace(
             base.with_law(terms=(*base.law.terms, *others)),
