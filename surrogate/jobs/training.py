@@ -21,9 +21,9 @@ from surrogate.jobs.messages import describe_choices, describe_result
 from surrogate.jobs.monitor import Monitor
 from surrogate.jobs.observer import Observer
 from surrogate.jobs.processes import Team, share
-from surrogate.learning.fitting import MAX_COMPILED_SIZE, Fitter
+from surrogate.learning.fitting import Fitter
 from surrogate.model.data import Data, prepare
-from surrogate.model.defaults import is_searched
+from surrogate.model.defaults import MAX_COMPILED_SIZE, is_searched
 from surrogate.model.problem import Problem, formulate
 from surrogate.model.settings import Section, Settings
 from surrogate.runs.config import stored_config

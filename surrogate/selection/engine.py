@@ -32,7 +32,9 @@ def for_comparison(asked: Problem, chooses: bool) -> Problem:
         smoother=Part(name="enrts"),
         state=StateSettings(),
         trainer=TrainerSettings(),
-        model_error=replace(q, structure=q.structure or "diagonal"),
+        model_error=replace(
+            q, structure="diagonal" if q.structure is None or _is_banded(q.structure) else q.structure
+        ),
         obs_error=r if r.structure in INDEPENDENT else replace(r, structure="diagonal"),
     )
 
@@ -53,11 +55,17 @@ def as_asked(task: Task, model: FittedModel, compiled: bool = False) -> Problem:
     return problem
 
 
+def _is_banded(structure: str | None) -> bool:
+    """The one structure of a table's Q that the kernels cannot trace."""
+    return str(structure).startswith("banded")
+
+
 def _needs_other_errors(asked: Problem, filter: str) -> bool:
     """Whether a model that was fitted with this ``filter`` has not yet met all that the settings ask for."""
     given, wanted = asked.requested, asked.model.blueprint
     other = given.smoother.name != "enrts" or given.obs_error.structure not in INDEPENDENT or wanted.initial
     if filter != "spectral":
+        other = other or _is_banded(given.model_error.structure)
         return bool(not wanted.observed_layout.grid and (other or wanted.filter["name"] != filter))
     described = given.model_error.structure or given.model_error.std is not None or asked.record.law
     filtered = given.filter.name != AUTO or given.filter.given.keys() - {"name", "members"}
@@ -77,20 +85,22 @@ def _with_errors_learned(task: Task, model: FittedModel) -> FittedModel:
         # A smooth Q takes no hidden fields.
         given = replace(given, model_error=replace(given.model_error, structure="field"))
     first = formulate(given, data)
-    guess, spectral = first.model.blueprint, plan.model_error == "spectral"
+    guess = first.model.blueprint
+    anew = plan.model_error == "spectral" or _is_banded(guess.model_error)
     names = "smoother", "obs_error", "initial", "error_columns", "stated_variances", "adjustment", "spikes"
-    own: dict[str, Any] = {name: getattr(guess, name) for name in (*names, *["model_error"] * spectral)}
+    own: dict[str, Any] = {name: getattr(guess, name) for name in (*names, *["model_error"] * anew)}
     plan = replace(
         plan, filter=with_members_for(guess.filter, model.space.size), error_persistence=0.0, **own
     )
     new = replace(FittedModel.build(plan, data.code), weight_covariance=model.weight_covariance)
     space, weights = new.space, list(model.dynamics.weights().values())
     space.dynamics, space.obs_error = model.dynamics.requires_grad_(False), first.model.space.obs_error
+    first_noisy = plan.noisy[0] if plan.noisy else 0
     space.model_error = (
-        padded(first.model.space.model_error, 0, space.size) if spectral else model.space.model_error
+        padded(first.model.space.model_error, first_noisy, space.size) if anew else model.space.model_error
     )
     least = math.log(FIRST_MODEL_ERROR * first.model.space.obs_error.variances().min().item())
-    for part in () if spectral else space.model_error.learned_parts():
+    for part in () if anew else space.model_error.learned_parts():
         part.log_variance.data.clamp_(min=least)
     task.run(Fitter(replace(first, model=new, record=new.record(data.observations))))
     for weight in weights:

@@ -29,6 +29,10 @@ from surrogate.selection.task import Omission, Task
 
 USUAL_ITERATIONS = 60
 """``method.iterations`` limits the rounds only if it is below this default, which is meant for steps."""
+CUT_SHORT = (
+    "The search stopped at method.iterations or method.budget. Seasons and memory come last, so they may not have "
+    "been tried. Raise that limit to complete it."
+)
 
 
 class Search(Fitter):
@@ -145,18 +149,29 @@ class Search(Fitter):
         self._stored_omissions = [Omission(*omission) for omission in own["omitted"]]
 
     def conclude(self) -> Fit:
-        if not (self.is_search or self._candidates):
-            return super().conclude()
-        task, state = self.task, self.checkpoint()
-        task.tried, task.omitted = self._candidates, self._omitted
-        fit = conclude(task, self.progress, super().conclude)
-        return replace(fit, settings=self._asked.settings, config=config_to_store(self.settings), state=state)
+        if self.is_search or self._candidates:
+            task, state = self.task, self.checkpoint()
+            task.tried, task.omitted = self._candidates, self._omitted
+            fit = conclude(task, self.progress, super().conclude)
+            fit = replace(
+                fit, settings=self._asked.settings, config=config_to_store(self.settings), state=state
+            )
+        else:
+            fit = super().conclude()
+        if not self._progress.converged:
+            fit.results["notes"].append(CUT_SHORT)
+        return fit
 
     @property
     def _may_add(self) -> bool:
-        """To a named model whose fit has come to its end, or in any case if the user has asked for more."""
-        given = self._asked.settings
-        return self.progress.ending != "out of budget" or given.data.removes_background or given.corrects
+        """To a named model. If the user has cut its fit short, only what they have asked for."""
+        given, options = self._asked.settings, self._asked.requested.dynamics
+        asked = (
+            options.get("seasons") or options.get("memory") or given.corrects or given.data.removes_background
+        )
+        return bool(
+            asked or self.progress.ending != "out of budget" or self.learner.iterations >= USUAL_ITERATIONS
+        )
 
     @property
     def _candidates(self) -> list[Candidate]:

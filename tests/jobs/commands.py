@@ -96,12 +96,17 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir() if path.name != ".lock"}
 
 
+def untimed_metrics(folder):
+    metrics = json.loads((folder / "metrics.json").read_text())
+    for candidate in metrics.get("candidates", ()):
+        del candidate["seconds"]
+    return metrics
+
+
 def assert_same_results(one, other, tolerance=0.0):
     weights = [torch.load(folder / "model.pt", weights_only=True)["weights"] for folder in (one, other)]
     torch.testing.assert_close(*weights, rtol=tolerance, atol=tolerance)
     analyses = [xr.load_dataset(folder / "analysis.nc") for folder in (one, other)]
     xr.testing.assert_allclose(*analyses, rtol=tolerance, atol=tolerance)
     if not tolerance:
-        assert json.loads((one / "metrics.json").read_text()) == json.loads(
-            (other / "metrics.json").read_text()
-        )
+        assert untimed_metrics(one) == untimed_metrics(other)

@@ -28,7 +28,6 @@ def fitted(quick, iterations=3, **keys):
     return surrogate.fit(quick[0].split("=")[1], dynamics="linear", method=method, quiet=True, **keys)
 
 
-@pytest.mark.slow
 def test_only_a_folder_needs_tensorboard_and_neither_needs_lightning_or_hydra():
     script = """
 import os, sys, numpy, surrogate

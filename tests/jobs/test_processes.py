@@ -35,8 +35,11 @@ def segmented(tmp_path_factory):
     return keys, folder
 
 
-@pytest.mark.slow
-def test_when_one_of_two_processes_is_killed_the_job_ends_and_goes_on_to_the_result_of_one(segmented):
+@pytest.mark.parametrize(
+    "again", [["trainer.devices=1"], pytest.param([], marks=pytest.mark.slow)], ids=["alone", "together"]
+)
+def test_when_one_of_two_processes_is_killed_the_job_ends_and_goes_on_to_the_result_of_one(segmented, again):
+    """Most of the time goes to a worker's imports, so going on alone is quicker."""
     keys, alone = segmented
 
     def kill_worker():
@@ -51,9 +54,10 @@ def test_when_one_of_two_processes_is_killed_the_job_ends_and_goes_on_to_the_res
         ending.err
         == "Error: Process 1 of this job was killed by signal 9. The run goes on with: out=run resume=true\n"
     )
-    ending = run_forked("out=run", "resume=true")
+    ending = run_forked("out=run", "resume=true", *again)
     assert (ending.code, ending.err) == (0, "")
-    assert "Processes: 2" in ending.out and ending.out.count("Iteration 3/3") == 1
+    assert ("Processes: 2" in ending.out) == (not again)
+    assert "after iteration 1" in ending.out and ending.out.count("Iteration 3/3") == 1
     assert_same_results(Path("run"), alone, tolerance=1e-7)
 
 

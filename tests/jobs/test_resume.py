@@ -16,6 +16,9 @@ from surrogate.cli.config import configure
 from surrogate.cli.training import train
 from surrogate.composition import choices
 from surrogate.dynamics.systems.lorenz import Lorenz63
+from surrogate.jobs.observer import SECONDS_BETWEEN
+from surrogate.selection.families.laws import LawFamily
+from surrogate.selection.search import Search
 from tests.jobs.commands import (
     assert_same_results,
     contents,
@@ -37,8 +40,12 @@ JOBS = {
 
 
 @pytest.mark.parametrize("method", choices("method"))
-@pytest.mark.slow
-def test_killed_at_random_moments_a_run_ends_as_an_unbroken_one(method):
+@pytest.mark.parametrize(
+    ("times", "pause"), [(1, 0), pytest.param(5, SECONDS_BETWEEN, marks=pytest.mark.slow)]
+)
+def test_killed_at_random_moments_a_run_ends_as_an_unbroken_one(method, times, pause, monkeypatch):
+    """Without a pause between checkpoints, even a single kill is likely to find some work to go on from."""
+    monkeypatch.setattr("surrogate.jobs.observer.SECONDS_BETWEEN", pause)
     keys = [f"method={method}", *JOBS[method], "method.iterations=4"]
     succeed(*keys, "method.iterations=1", "out=imports")
     start = time.process_time()
@@ -49,15 +56,53 @@ def test_killed_at_random_moments_a_run_ends_as_an_unbroken_one(method):
         # This timer counts processor time, whatever the load, and its signal kills as abruptly as SIGKILL.
         signal.setitimer(signal.ITIMER_PROF, moment)
 
-    while kills < 5:
+    while kills < times:
         moment = draws.uniform(0.3, 0.8) * seconds
         code = run_forked(*keys, "out=run", "resume=true", prepare=trap).code
         assert code in (0, -signal.SIGPROF)
         kills += code != 0
-        if kills == 5 or (folder / "metrics.json").exists():
+        if kills == times or (folder / "metrics.json").exists():
             succeed(*([] if (folder / "config.yaml").exists() else keys), "out=run", "resume=true")
             assert_same_results(folder, Path("unbroken"))
             shutil.rmtree(folder)
+
+
+@pytest.mark.parametrize("kills", [2, pytest.param(8, marks=pytest.mark.slow)])
+def test_killed_in_the_middle_of_fits_a_search_ends_as_an_unbroken_one_and_repeats_no_finished_round(
+    kills, monkeypatch
+):
+    keys = [f"data.path={write_table(Path('obs.csv'))}", "trainer.threads=1"]
+    log, fit, fatal = Path("fits.txt"), LawFamily.fit, None
+
+    def fits():
+        """Of each that was made: how many rounds were over by then, and its digest."""
+        return [tuple(line.split()) for line in log.read_text().splitlines()]
+
+    def logged(family, start, rival):
+        found = fit(family, start, rival)
+        with log.open("a") as file:
+            print(searches[-1].progress.iteration, start.digest, file=file)
+        if fits()[-1] == fatal:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return found
+
+    searches, advance = [], Search.advance
+    monkeypatch.setattr(Search, "advance", lambda search: searches.append(search) or advance(search))
+    monkeypatch.setattr(LawFamily, "fit", logged)
+    monkeypatch.setattr("surrogate.jobs.observer.SECONDS_BETWEEN", 0)
+    succeed(*keys, "out=unbroken")
+    left = fits()
+    later = [entry for entry in left if entry[0] != "0"]
+    for fatal in [later[k] for k in np.linspace(0, len(later) - 1, kills + 2, dtype=int)[1:-1]]:
+        log.unlink()
+        assert run_forked(*keys, "out=run", "resume=true").code == -signal.SIGKILL
+        assert fits() == left[: left.index(fatal) + 1]
+        left = [entry for entry in left if int(entry[0]) >= int(fatal[0])]
+    log.unlink()
+    fatal = None
+    succeed("out=run", "resume=true")
+    assert fits() == left
+    assert_same_results(Path("run"), Path("unbroken"))
 
 
 def test_killed_at_each_change_to_the_folder_an_overwrite_leaves_one_run_or_the_other(quick, unbroken):

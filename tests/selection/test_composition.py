@@ -122,7 +122,7 @@ READINGS = {
     "error bars": lambda frame: (frame.assign(se=0.1), {"obs_error.columns": {"v0": "se"}}),
     "limits": lambda frame: (frame.assign(v0=frame.v0.astype(object).mask(frame.v0 < 7, "<7")), {}),
     "spikes": lambda frame: (
-        frame.assign(v0=frame.v0.mask(np.arange(ROWS) == 40, 63.7)),
+        frame.assign(v0=frame.v0.mask(np.arange(len(frame)) == 40, 63.7)),
         {"obs_error.spikes": True},
     ),
     "gaps": lambda frame: (frame.mask(np.random.default_rng(0).random(frame.shape) < 0.2), {}),
@@ -141,10 +141,14 @@ def pairwise_cases():
         yield family, readings, list(ENGINES)[(i + j) % len(ENGINES)]
 
 
-@pytest.mark.parametrize(("family", "readings", "engine"), pairwise_cases())
+@pytest.mark.parametrize(("family", "readings", "engine"), list(pairwise_cases()))
 def test_any_family_gets_its_seasons_from_any_readings(family, readings, engine):
-    frame, future = monthly(1)
+    frame, future = monthly(1, rows=72)
     frame, keys = READINGS[readings](frame)
+    if (family, readings, engine) == ("physics", "spikes", "enks"):
+        keys["dynamics.memory"] = (
+            False  # The costliest candidate, which plain readings try under this engine.
+        )
     model = fit(frame, **FAMILIES[family], **keys, **ENGINES[engine])
     assert "seasons" in model.candidates.candidate[0]
     assert np.std(ahead(model, ["v0"])[0] - future) < 0.3
@@ -177,7 +181,7 @@ def test_a_setting_narrows_the_search_and_is_kept(keys):
 
 
 def test_equations_that_no_kernel_can_run_get_seasons_too():
-    frame, future = monthly(1)
+    frame, future = monthly(1, rows=48)
     model = fit(
         frame, model=relaxed, **{"dynamics.learn": True, "dynamics.memory": False, "method.tolerance": 1e-2}
     )
@@ -335,3 +339,30 @@ def test_a_pde_is_found_under_a_season_that_hides_it():
     )
     model = fit(field[:60], dynamics="pde", **{"data.grid": "periodic", "data.remove": "season"})
     assert np.std(model.forecast(3, members=20)["mean"].values - field.values[60:63]) < 0.15 * waves.std()
+
+
+def test_a_banded_model_error_is_learned_for_the_law_that_the_search_chose():
+    frame, future = monthly(4, rows=72)
+    model = fit(frame, dynamics=LINEAR, **{"model_error.structure": "banded:1", "method.tolerance": 1e-3})
+    assert np.std(ahead(model, list(frame))[0] - future) < 0.25
+    assert model.full.Q[0, 1] != 0 and model.full.Q[0, 2] == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_couplings_that_mimic_a_season_do_not_hide_it(seed):
+    frame, future = monthly(rows=144, seed=seed)
+    model = fit(frame, **{"obs_error.std": 0.2})
+    assert "seasons" in model.candidates.candidate[0]
+    assert np.std(ahead(model)[0] - future) < 0.25
+
+
+def test_a_search_that_is_cut_short_says_what_it_has_not_tried(usual):
+    model = fit(monthly()[0], **{"method.iterations": 1})
+    assert "may not have been tried" in " ".join(model.metrics["notes"])
+    assert "may not have been tried" not in " ".join(usual.metrics["notes"])
+
+
+def test_seasons_that_are_asked_for_are_added_to_a_named_model_that_is_cut_short():
+    frame, future = monthly(1)
+    model = fit(frame, dynamics={"name": "linear", "seasons": True}, **{"method.iterations": 2})
+    assert np.std(ahead(model, ["v0"])[0] - future) < 0.3

@@ -130,15 +130,17 @@ def test_a_stored_model_steps_exports_and_goes_online(seasonal, tmp_path):
     assert 1e-6 < abs(online.Q.trace() / model.Q.trace() - 1) < 0.5
 
 
-@pytest.mark.slow
-def test_a_search_that_ran_out_of_time_resumes_to_the_same_model(tmp_path):
-    hurried = fit(CASES / "smooth_ring.nc", out=tmp_path / "run", method={"budget": 0})
-    assert not hurried.metrics["converged"]
+@pytest.mark.parametrize("rows", [30, pytest.param(None, marks=pytest.mark.slow)])
+def test_a_search_that_ran_out_of_time_resumes_to_the_same_model(tmp_path, rows):
+    path = tmp_path / "ring.nc"
+    xr.load_dataset(CASES / "smooth_ring.nc").isel(time=slice(rows)).to_netcdf(path)
+    hurried = fit(path, out=tmp_path / "run", method={"budget": 0})
+    assert not hurried.metrics["converged"] and len(hurried.candidates) == 1
     resumed, whole = (
         fit(None, out=tmp_path / "run", resume=True, method={"budget": 1000}),
-        fit(CASES / "smooth_ring.nc"),
+        fit(path),
     )
-    assert resumed.metrics["converged"]
+    assert resumed.metrics["converged"] and len(resumed.candidates) == len(whole.candidates) > 1
     xr.testing.assert_allclose(resumed.analysis, whole.analysis)
 
 

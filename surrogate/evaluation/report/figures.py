@@ -147,7 +147,7 @@ def model_error_structure(fitted: FittedModel) -> tuple[Any, Any]:
 
 def draw_model_error(figure: Figure, layout: Layout, std: Any, correlation: Any) -> None:
     if std is not None and layout.grid is not None and len(layout.grid.shape) == 2:
-        maps = list(fields_of(layout.label(std)).items())[:3]
+        maps = [(name, part) for name, part in fields_of(layout.label(std)).items() if part.max() > 0][:3]
         title = "√Q, in standard deviations of the data"
         gallery(figure, [[(f"{text(name)}\n{title}", part, error_limits(std)) for name, part in maps]])
         if len(maps) == 1:  # Across the whole page, a map would be stretched.

@@ -181,9 +181,12 @@ def _promising(family: Family, known: tuple[str, ...]) -> list[tuple[str, ...]]:
         return [()] * 3
     innovations, gains = family.innovations(family.best), np.zeros((len(groups), 3))
     rows = len(innovations.ratios)
+    # Couplings or a limit cycle can mimic a season, and hide it from the innovations. The states still show it.
+    bare = replace(innovations, ratios=innovations.states[:, : innovations.size])
     for row, names in zip(gains, groups, strict=True):
         columns = calendar_inputs(observations.times[:rows], observations.time_unit, names)
         row[:] = innovations.calendar_gains(columns - columns.mean(0), POLICY.shrunk_cost)
+        row[0] = max(row[0], bare.calendar_gains(columns - columns.mean(0), POLICY.shrunk_cost)[0])
         row[1:] *= TREND not in names
     gains *= gains > innovations.size * 0.5 + POLICY.shrunk_cost
     for together in (gains[:, :2], gains[:, 2:]):

@@ -119,7 +119,10 @@ class Selection:
     @np.errstate(all="ignore")
     def _among_screened(self, base: Candidate, degree: int) -> Proposal:
         dictionary = self.dictionary
-        offered = dictionary.terms(dictionary.own + dictionary.polynomial(1) * dictionary.couples_all)
+        linear = dictionary.terms(dictionary.polynomial(1))
+        # A decay and a constant go together, so screening may miss each alone.
+        offered = [term for term in linear if dictionary.couples_all or dictionary.group_of(term) is None]
+        offered += dictionary.terms(dictionary.own)
         offered += screened(
             self.estimator, base, dictionary.polynomial(degree), SCREENED * len(dictionary.equations)
         )

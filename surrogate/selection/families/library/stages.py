@@ -65,6 +65,11 @@ class Stages(Selection):
         dense = yield from self.polynomials(linear)
         dense = yield from self.correlate(dense)
         sparse = yield from self.select(dense)
+        if not (self.dictionary.couples_all or sparse.law.is_linear):
+            # Its errors were first fitted to a law without products, and may still stand in for some terms.
+            anew = refreshed(self.estimator, self._with_first_errors(sparse), self.first.obs_error)
+            [anew] = yield self.round([anew])
+            sparse = highest(sparse, (yield from self.select(anew)))
         if self.may_be_smooth and not self.estimator.is_deterministic(sparse):
             dense = yield from self.smooth(dense)
             if dense.variant == SMOOTH and dense.score > sparse.score:
