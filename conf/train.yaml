@@ -50,11 +50,11 @@ data:
                            # The record must fit in memory.
   remove: null             # What is first subtracted from a field: `mean`, `site_mean`, `season`, `trend` or
                            # `season_and_trend`. Null chooses by validation.
-  steps: null              # Twins only: the number of time steps. Null takes 5000.
+  steps: null              # Twins only: the number of time steps. Null takes the system's own, or 5000.
   noise: null              # Twins only: the standard deviation of the observation error, as one number or one for each
-                           # field. Null takes 1.
+                           # field. Null takes the system's own, or 1.
   density: null            # Twins only: the share of the values that is observed, drawn anew at each time. Null takes
-                           # 1.
+                           # the system's own, or 1.
   model_noise: null        # Twins only: the standard deviation of the noise that is added to the truth after each step.
                            # Null takes 0.
   final_model_noise: null  # Twins only: the value that `model_noise` reaches after a smooth change around the middle of

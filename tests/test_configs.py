@@ -53,6 +53,7 @@ def hurry(monkeypatch):
     monkeypatch.setattr("surrogate.api.compose", lambda values: shortened(compose(values)))
     for name in ("l63", "l96", "l05iii", "l96_two_scale", "l96_stochastic", "l96_tracer", "l96_plane", "ks"):
         monkeypatch.setattr(lookup("model", name), "spinup", 0.5)
+    monkeypatch.setattr(lookup("model", "kolmogorov"), "spinup", 0.5)
     horizon = ReferenceForecasts.horizon
     monkeypatch.setattr(
         ReferenceForecasts, "horizon", lambda self, step, leads: horizon(self, step, min(leads, 10))

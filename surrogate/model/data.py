@@ -19,7 +19,7 @@ from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.base import System
 from surrogate.errors import InputError
 from surrogate.memory import require
-from surrogate.model.settings import DataSettings, Settings
+from surrogate.model.settings import DataSettings, Section, Settings
 from surrogate.registry import build, call
 from surrogate.statespace.readings import SMALLEST_OBS_VARIANCE
 from surrogate.statespace.record import SPIKE_REACH, Record
@@ -67,7 +67,7 @@ def prepare(
     if source is None:
         if named:
             raise InputError("obs_error.columns names columns of a file. Give data.path, or drop it.")
-        observations, truth = _simulate(keys, system, settings.seed)
+        observations, truth = _simulate(as_twin(settings, system).data, system, settings.seed)
         rows = len(observations)
     else:
         for key in keys.twin.given:
@@ -94,6 +94,13 @@ def prepare(
     return Data(
         screened, observations, rows, climate, limits, system, source is None, truth, code, columns, stated
     )
+
+
+def as_twin(settings: Settings, system: System | None) -> Settings:
+    """With the system's own choices for the twin's keys that are left open."""
+    twin = settings.data.twin
+    usual = {key: value for key, value in (system.twin if system else {}).items() if key not in twin.given}
+    return replace(settings, data=replace(settings.data, twin=Section(twin, **usual)))
 
 
 def _noted(observations: Observations, notes: list[str]) -> Observations:

@@ -9,7 +9,7 @@ from surrogate.data.observations import Observations
 from surrogate.data.scaling import input_scaling
 from surrogate.model.blueprint import Blueprint
 from surrogate.model.covariances import guess_errors
-from surrogate.model.data import Data, prepare
+from surrogate.model.data import Data, as_twin, prepare
 from surrogate.model.defaults import first_dynamics, resolve
 from surrogate.model.fitted import FittedModel
 from surrogate.model.readings import require_matching
@@ -57,7 +57,7 @@ def pose(
 
 def formulate(requested: Settings, data: Data) -> Problem:
     """Resolve the settings, and build the first guess in float64 on the CPU. Neither argument is changed."""
-    settings, state = resolve(requested, data)
+    settings, state = resolve(as_twin(requested, data.system) if data.is_twin else requested, data)
     observations = data.observations
     assert settings.model_error.structure and settings.obs_error.structure
     blueprint = Blueprint(

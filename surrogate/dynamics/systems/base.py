@@ -33,6 +33,10 @@ class System(nn.Module, ABC):
     """The longest step that integrates the system accurately."""
     network: Mapping[str, int] = MappingProxyType({})
     """The radius, and the substeps in one ``interval``, that a network needs if the usual ones fall short."""
+    twin: Mapping[str, float] = MappingProxyType({})
+    """The keys ``data.*`` that its twin takes in place of the usual ones, unless the user gives them."""
+    is_local = True
+    """Whether the flow rate at a site depends only on the sites near it."""
     spinup: float = 10.0
     """The time from ``first_guess`` to the attractor."""
     lyapunov_time: float | None = None
