@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -24,6 +24,19 @@ TRIAL_ROWS = 10_000
 """The overlap that a much longer record needs is first sought on so many rows."""
 STATES = "mean", "variance", "filter_mean"
 """What both a ``Posterior`` and a ``Smoothed`` hold of the state at each row."""
+
+
+@dataclass
+class End:
+    """The filter at the last row of a record that holds an observation, where forecasts start. On the CPU."""
+
+    row: int
+    ensemble: Tensor
+    """(member, state)."""
+    directions: Tensor | None = None
+    """(direction, weight) perturbations of the weights, if their effect is known."""
+    shifts: Tensor | None = None
+    """(direction, state), that effect on the ensemble."""
 
 
 @dataclass
@@ -48,6 +61,8 @@ class Posterior:
     """At each seam, how far its two segments disagree, in posterior standard deviations."""
     parameters: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
     """The (time, ...) mean and spread, in the user's units, of parameters that were put into the state."""
+    end: End | None = None
+    """Of a pass for the user, if its smoother gives one."""
 
     @property
     def log_likelihood(self) -> float:
@@ -102,10 +117,15 @@ class EStep:
         posterior = Posterior(mean, variance, filtered, like.new_zeros(len(self.record), dtype=torch.float64))
         stride = self.stride_for(model)
         found, request = _Findings(), Request(members, stride, spreads)
+        last = self.record.last_observed() if spreads else -1
         try:
             for segments, window, ensemble in self._batches(model, generator):
+                holder = next((b for b, s in enumerate(segments) if s.first <= last < s.last), None)
+                request = replace(request, end=None if holder is None else last - segments[holder].start)
                 with torch.no_grad():
                     smoothed = self.smoother.smooth(model, self.filter, window, ensemble, generator, request)
+                if smoothed.end is not None:
+                    found.end = End(last, smoothed.end[holder].to("cpu", copy=True))
                 if not (smoothed.mean.isfinite().all() and smoothed.variance.isfinite().all()):
                     raise DivergenceError("The smoothed state is no longer finite.")
                 if visit is not None:
@@ -193,6 +213,7 @@ class _Findings:
     edges: list[Tensor] = field(default_factory=list)
     """The mean and variance that each segment gives to the rows at its seams."""
     pair_shape: tuple[int, ...] | None = None
+    end: End | None = None
     failure: str | None = None
 
     def note(self, segments: list[Segment], window: Window, smoothed: Smoothed, stride: int) -> None:
@@ -236,6 +257,7 @@ def _combine(posterior: Posterior, everyone: list[_Findings]) -> dict[int, Tenso
     for found in everyone:
         if found.failure:
             raise DivergenceError(found.failure)
+        posterior.end = found.end or posterior.end
     like, edges = posterior.mean, [edge for found in everyone for edge in found.edges]
     for name in (*STATES, "log_likelihoods"):
         setattr(posterior, name, total(getattr(posterior, name)))

@@ -27,6 +27,7 @@ def reconstruct(model: FittedModel, observations: Observations, seed: int = 0) -
     """The ``mean`` and ``spread`` of the state at each time, given all these observations."""
     estep, space = model.estep(model.record(observations)), from_climate(model)
     posterior = estep.run_seamless(space, generator_of(seed))
+    posterior.end = None  # No forecast starts from it, so it is worth no further pass.
     widen(posterior, model, estep, space)
     return model.analysis(observations, posterior)
 

@@ -9,7 +9,7 @@ import torch
 import xarray as xr
 from torch import Tensor, nn
 
-from surrogate.assimilation.estep import EStep, Posterior
+from surrogate.assimilation.estep import End, EStep, Posterior
 from surrogate.assimilation.filters.base import Filter
 from surrogate.data.inputs import with_inputs
 from surrogate.data.layout import Layout
@@ -46,6 +46,7 @@ class FittedModel:
         weight_covariance: (weight, weight), where the method knows it.
         own_record: Whether series start where the training ones did, so that a learned first state holds.
         full: The model with what the search has added, whose state begins with this one's.
+        end: Of the record that it was fitted to, the held-out rows included.
     """
 
     blueprint: Blueprint
@@ -54,6 +55,7 @@ class FittedModel:
     weight_covariance: Tensor | None = None
     own_record: bool = True
     full: "FittedModel | None" = None
+    end: End | None = None
 
     @classmethod
     def build(cls, plan: Blueprint, code: Code = (), seed: int = 0) -> "FittedModel":

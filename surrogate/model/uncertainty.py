@@ -145,6 +145,8 @@ def _suffice(squares: Tensor, count: int, variance: Tensor) -> bool:
 def widen(posterior: Posterior, fitted: FittedModel, estep: EStep, start: StateSpaceModel) -> None:
     """Add to the variance of ``posterior`` what the uncertainty of the parameters leaves open.
 
+    The same passes tell how its ``end``, if it has one, moves with the weights.
+
     Args:
         estep: The one that gave it.
         start: The model that it ran, which shares all but the first state with that of ``fitted``.
@@ -165,11 +167,19 @@ def widen(posterior: Posterior, fitted: FittedModel, estep: EStep, start: StateS
             missed = other.variance * uncertainty.variance_factor + moved**2
             variance.copy_(variance.maximum(missed.to(variance)))
         squares, count = torch.zeros_like(variance), 0
-        for count, response in enumerate(reruns.responses("mean"), 1):
+        end, responses, shifts = posterior.end, reruns.responses("mean"), []
+        for count, response in enumerate(responses, 1):
             squares += response**2
+            shifts += [response[end.row].clone()] if end else []
             if _suffice(squares, count, variance):
                 break
         variance += squares / max(count, 1)
+        if end and shifts:
+            # An error of the weights can cancel between the rows before and after, but not at the end.
+            if (squares[end.row] / count / (reruns.base.variance[end.row] + 1e-30)).mean() >= NEGLIGIBLE:
+                shifts += [response[end.row].clone() for response in responses]
+            end.directions, missing = perturbations.directions, len(perturbations.directions) - len(shifts)
+            end.shifts = nn.functional.pad(torch.stack(shifts).cpu(), (0, 0, 0, missing))
 
 
 def _same_numbers() -> torch.Generator:

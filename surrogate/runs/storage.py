@@ -13,6 +13,7 @@ import numpy as np
 import torch
 import xarray as xr
 
+from surrogate.assimilation.estep import End
 from surrogate.data.layout import Layout
 from surrogate.data.observations import DETAILS, Observations
 from surrogate.errors import DivergenceError, InputError, SurrogateError
@@ -47,7 +48,8 @@ def model_content(model: FittedModel) -> dict[str, Any]:
         raise DivergenceError("The model's weights are no longer numbers, so it was not saved.")
     stored = {"blueprint": model.blueprint.to_plain(), "weights": weights}
     full = {} if model.full is None else {"full": model_content(model.full)}
-    return stored | {"weight_covariance": model.weight_covariance} | full
+    end = {} if model.end is None else {"end": vars(model.end)}
+    return stored | {"weight_covariance": model.weight_covariance} | full | end
 
 
 def load_model(path: Path, code: Code = ()) -> FittedModel:
@@ -62,6 +64,7 @@ def model_from(stored: dict[str, Any], code: Code) -> FittedModel:
     plan = Blueprint.from_plain(stored["blueprint"])
     model = FittedModel.restore(plan, stored["weights"], stored["weight_covariance"], code)
     model.full = model_from(stored["full"], code) if "full" in stored else None
+    model.end = End(**stored["end"]) if "end" in stored else None
     return model
 
 

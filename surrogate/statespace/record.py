@@ -200,6 +200,11 @@ class Record:
             ]
             start = end
 
+    def last_observed(self) -> int:
+        """The last row that holds an observation, or -1."""
+        rows = reversed(range(len(self)))
+        return next((row for row in rows if not _block(self.values, row, row + 1).isnan().all()), -1)
+
     def window(self, spans: list[tuple[int, int]], like: Tensor) -> Window:
         """The row ranges side by side, all scored. Shorter ones are padded with rows where no time passes."""
         starts, stops = torch.tensor(spans, device="cpu").T

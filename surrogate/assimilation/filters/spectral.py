@@ -194,7 +194,8 @@ class SpectralSmoother(Smoother):
     ) -> Smoothed:
         if not isinstance(filter, SpectralFilter):
             raise InputError(ONLY_SEARCHED)
-        rows, size, tape, scores, handover = window.rows(), window.values.shape[-1], [], [], None
+        rows, size, tape, scores = window.rows(), window.values.shape[-1], [], []
+        handover = end = None
         filtered, variance = ensemble.new_empty(2, len(rows), len(ensemble), model.size)
         for k, cycle in enumerate(filter.run(model, rows, ensemble, generator)):
             assert isinstance(cycle, SpectralCycle)
@@ -203,6 +204,7 @@ class SpectralSmoother(Smoother):
             tape.append((cycle.gain, cycle.weighted, anomalies[..., :size].float()))
             scores.append(cycle.log_likelihood)
             handover = cycle.ensemble if k == request.handover else handover
+            end = cycle.ensemble if k == request.end else end
 
         mean, adjoint = filtered.clone(), None
         for k in reversed(range(len(rows))):
@@ -223,4 +225,4 @@ class SpectralSmoother(Smoother):
                 total = pad(weighted.to(mean), (0, model.size - size)) + (0 if adjoint is None else adjoint)
                 step = partial(model.dynamics, inputs=rows[k].inputs, gap=rows[k].gap)
                 adjoint = Derivative(step, filtered[k - 1, :, None]).lift(total)
-        return Smoothed(mean, variance, filtered, torch.stack(scores), handover=handover)
+        return Smoothed(mean, variance, filtered, torch.stack(scores), handover=handover, end=end)

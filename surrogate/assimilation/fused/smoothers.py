@@ -1,6 +1,7 @@
 """The time loops of ``EnRTS`` and ``Relinearized`` around the kernels. The dynamics may be any."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from surrogate.assimilation.fused.arrays import Array, padded
 from surrogate.assimilation.fused.steps import fastest_step
 from surrogate.assimilation.kalman import KalmanStep, Measurement, log_density
 from surrogate.assimilation.smoothers.adjoint import Excess, Tape, with_statistics
-from surrogate.assimilation.smoothers.base import Smoothed
+from surrogate.assimilation.smoothers.base import Request, Smoothed
 from surrogate.assimilation.variational.windows import Sliding
 from surrogate.errors import DivergenceError
 from surrogate.statespace.covariances.base import Precision
@@ -23,18 +24,18 @@ from surrogate.statespace.record import Window
 
 
 def smooth_fused(
-    model: StateSpaceModel, filter: Filter, window: Window, ensemble: Tensor, handover: int | None
+    model: StateSpaceModel, filter: Filter, window: Window, ensemble: Tensor, request: Request
 ) -> Smoothed:
-    """What ``EnRTS.smooth`` gives, from the (batch, member, state) ``ensemble``. ``handover`` is ``Request``'s."""
-    run, handed = _Run(model, window, ensemble), None
+    """What ``EnRTS.smooth`` gives, from the (batch, member, state) ``ensemble``."""
+    run, kept = _Run(model, window, ensemble), dict[int | None, Tensor]()
     for k in range(len(window)):
         if filter.inflation != 1:
             run.root *= filter.inflation ** run.gaps[k, :, None, None]
         run.forecast(k, run.tape.mean[k], run.root, corrected=True)
         run.analyse(k)
-        if k == handover:
-            handed = run.members(run.tape.mean[k + 1], run.root)
-    return run.result(handed)
+        if k in (request.handover, request.end):
+            kept[k] = run.members(run.tape.mean[k + 1], run.root)
+    return replace(run.result(kept.get(request.handover)), end=kept.get(request.end))
 
 
 def relinearize_fused(

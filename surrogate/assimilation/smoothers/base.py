@@ -26,6 +26,8 @@ class Request:
     """The row whose analysis ensemble will start the next segment."""
     spreads: bool = False
     """Whether the variances are for the user, and so worth more work where they are simulated."""
+    end: int | None = None
+    """The row whose analysis ensemble will start forecasts."""
 
 
 @dataclass
@@ -48,6 +50,8 @@ class Smoothed:
     handover: Tensor | None = None
     tape: Any = None
     """The linearized filter, where the smoother keeps one: see ``adjoint.Tape``."""
+    end: Tensor | None = None
+    """(batch, member, state) at ``Request.end``, where the smoother runs the filter as it is."""
 
 
 def stack_pairs(pairs: list[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor] | None:

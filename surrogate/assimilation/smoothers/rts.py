@@ -50,16 +50,16 @@ class EnRTS(Smoother):
         if self.lag is None and type(filter) is SymmetricFilter and self.fuses(model, ensemble, request):
             from surrogate.assimilation.fused.smoothers import smooth_fused  # Numba takes a while to import.
 
-            return smooth_fused(model, filter, window, ensemble, request.handover)
-        scores, means, handover = [], [], []
+            return smooth_fused(model, filter, window, ensemble, request)
+        scores, means, kept = [], [], dict[int | None, Tensor]()
 
         def cycles() -> Iterator[Any]:
             for k, cycle in enumerate(filter.run(model, window.rows(), ensemble, generator)):
                 scores.append(cycle.log_likelihood)
                 if filter.sampled:
                     means.append(cycle.ensemble.mean(-2))
-                if k == request.handover:
-                    handover.append(cycle.ensemble)
+                if k in (request.handover, request.end):
+                    kept[k] = cycle.ensemble
                 yield cycle
 
         if filter.sampled:
@@ -71,7 +71,7 @@ class EnRTS(Smoother):
             result = smooth_moments(
                 model, window, steps, torch.stack(scores), self.lag, request.members, generator
             )
-        result.handover = handover[0] if handover else None
+        result.handover, result.end = kept.get(request.handover), kept.get(request.end)
         return result
 
 

@@ -40,13 +40,14 @@ def smooth_locally(
     """Condition each row on the next ``lag`` rows, or on all. The other arguments are ``Smoother.smooth``'s."""
     # The tape evaluates the dynamics when it is replayed, which may be after the weights have moved.
     frozen, steps, scores, handover = copy.deepcopy(model), [], [], None
-    obs_variances = []
+    obs_variances, end = [], None
     for k, cycle in enumerate(filter.run(frozen, window.rows(), ensemble, restarted(generator, -2))):
         assert isinstance(cycle, LocalCycle)
         steps.append(cycle.step)
         scores.append(cycle.log_likelihood)
         obs_variances.append(cycle.obs_variances)
         handover = cycle.ensemble if k == request.handover else handover
+        end = cycle.ensemble if k == request.end else end
 
     draws = max(DRAWS_FOR_SPREADS if request.spreads else DRAWS, (request.members + 1) // 2)
     first_errors = split_mean(ensemble)[1][:, torch.arange(draws, device=ensemble.device) % filter.members]
@@ -92,6 +93,7 @@ def smooth_locally(
         None if members is None else (torch.cat([members[:1], members[:-1]]), members),
         handover,
         Tape(replay, model_adjoint, obs_adjoint, model_excess.total, obs_excess.total),
+        end,
     )
 
 

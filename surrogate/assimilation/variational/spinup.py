@@ -51,7 +51,7 @@ class SpunUp(Smoother):
 
         rest = _cut(window, slice(ROWS, None))
         rest.gaps[0], rest.mask[0], rest.scored[0] = 0, False, False
-        request = replace(request, handover=request.handover and request.handover - ROWS)
+        request = replace(request, handover=request.handover and request.handover - ROWS, end=None)
         result = self.smoother.smooth(model, filter, rest, ensemble, generator, request)
         for name in ("mean", "variance", "filter_mean", "log_likelihood"):
             setattr(result, name, torch.cat([getattr(head, name), getattr(result, name)[1:]]))

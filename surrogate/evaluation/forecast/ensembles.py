@@ -61,12 +61,16 @@ class Tracker:
         return latest
 
     def members(self, start: int, row: int, count: int) -> "Members":
-        """Ready to forecast from that row."""
-        analysis, shifts = (
-            self.at(start, row),
-            self.shifts(max(start, row - warm_up_rows(self.fitted)), row, row + 1),
-        )
-        return Members(self.fitted, analysis, count, self.generator, self.perturbations, shifts)
+        """Ready to forecast from that row. At the end of the model's own record, no filter has to run."""
+        fitted = self.fitted
+        end = fitted.end if fitted.own_record and fitted.end and fitted.end.row == row else None
+        analysis = end.ensemble[None].to(fitted.like) if end else self.at(start, row)
+        shifts: Tensor | None
+        if self.perturbations and end and end.directions is not None and end.shifts is not None:
+            self.perturbations.directions, shifts = end.directions, end.shifts[None].to(fitted.like)
+        else:
+            shifts = self.shifts(max(start, row - warm_up_rows(fitted)), row, row + 1)
+        return Members(fitted, analysis, count, self.generator, self.perturbations, shifts)
 
     def shifts(self, start: int, first: int, stop: int) -> Tensor | None:
         """(row, direction, state): how the analyses of rows ``first:stop`` move with the weights, if that matters.

@@ -30,7 +30,7 @@ def forecast_run(
     series: str | int | None = None,
     seed: int = 0,
 ) -> tuple[xr.Dataset, xr.DataArray]:
-    """Filter the newer observations, or else the run's own, and run an ensemble on from the last of them.
+    """Run an ensemble on from the last of the newer observations, or else of the run's own.
 
     Returns what ``forecast.nc`` holds, and the observations that lead up to it.
     """
