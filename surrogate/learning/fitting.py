@@ -179,6 +179,7 @@ class Fitter:
         if learner.stationary:  # The other methods reconstruct with the weights in the state, or by windows.
             widen(posterior, model, learner.estep.on(problem.record, {}), model.space)
         result = self._result(posterior, state, {"obs_errors": found.obs_errors(problem)})
+        result.model.end = posterior.end
         result.results["notes"] += [*notes, *found.notes(problem), *unwrapped_angles(problem)]
         result.results["notes"] += unlearned_inputs(problem.data.observations, problem.data.training_rows)
         return result
