@@ -34,6 +34,7 @@ class Surrogate(nn.Module):
                 "These weights belong to a model of other data, with other means, scales or step. Keep a "
                 "model with model.save(path), and open it with surrogate.load(path)."
             )
+        self._fitted.end = None  # It was filtered with the weights that these replace.
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     @property

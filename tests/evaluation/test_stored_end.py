@@ -75,3 +75,10 @@ def test_another_series_and_newer_observations_are_filtered():
         ({"observations": -values}, -values),
     ):
         assert model.forecast(1, **given)["mean"].item() == pytest.approx(kalman_walk(rows[:, 0])[0, -1])
+
+
+def test_other_weights_filter_the_record_anew():
+    values, keys = random_walk(60), {"dynamics": "persistence", "obs_error.std": 2.0}
+    model, other = (fit(values, keys | {"model_error.std": q}) for q in (1.0, 3.0))
+    model.load_state_dict(other.state_dict())
+    assert model.forecast(1)["mean"].item() == pytest.approx(kalman_walk(values[:, 0], q=3.0)[0, -1])
