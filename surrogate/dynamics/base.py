@@ -48,6 +48,12 @@ class Frame:
     def inputs(self) -> int:
         return len(self.input_scaling.scale)
 
+    @property
+    def origin(self) -> Tensor:
+        """(state,) what standardized states lack of being about one mean for each field."""
+        levels = (self.scaling.offset / self.scaling.scale).view(self.fields, -1)
+        return (levels - levels.mean(-1, keepdim=True)).flatten()
+
     def part(self, entries: Sequence[int], inputs: int) -> "Frame":
         """Of these entries of the state, which on a grid are all, and of the first so many inputs."""
         fields = self.names[: self.fields] if self.grid else tuple(self.names[i] for i in entries)

@@ -7,13 +7,13 @@ from typing import Any
 
 import torch
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.assimilation.spill import release
 from surrogate.data.inputs import unlearned_inputs
 from surrogate.data.lazy import blocks
 from surrogate.errors import DivergenceError, InputError
 from surrogate.evaluation.assessment import plain
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.identifiability import identify
 from surrogate.learning.learner import Learner, Progress, snapshot
 from surrogate.learning.metrics import metrics_of

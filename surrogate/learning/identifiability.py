@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.errors import DivergenceError
 from surrogate.evaluation.evidence import DROPS_95
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.learner import Learner
 from surrogate.learning.newton.quadratic import MAX_NEWTON_SIZE, Sensitivities
 from surrogate.model.blueprint import Uncertainty

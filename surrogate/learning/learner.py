@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.errors import DivergenceError
 from surrogate.learning.checks import require_tracking
-from surrogate.learning.coordinates import Coordinates
 from surrogate.statespace.linalg import random_stream
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record

@@ -10,10 +10,10 @@ import scipy.optimize
 import torch
 from torch import Tensor
 
+from surrogate.assimilation.coordinates import MODERATE_CHANGE, Coordinates, minimize
 from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.errors import DivergenceError, InputError
-from surrogate.learning.coordinates import MODERATE_CHANGE, Coordinates, minimize
 from surrogate.learning.em.learner import EM
 from surrogate.learning.em.mstep import recentre_guesses
 from surrogate.learning.em.perfect_model import start_with_model_error

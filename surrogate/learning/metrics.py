@@ -3,9 +3,9 @@
 from dataclasses import asdict
 from typing import Any
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.estep import Posterior
 from surrogate.evaluation.evidence import likelihood_metrics
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.learner import Learner
 from surrogate.learning.uncertainty import learned_equations, standard_errors
 from surrogate.model.problem import Problem

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.dynamics.base import Dynamics
-from surrogate.learning.coordinates import Coordinates
 from surrogate.statespace.model import StateSpaceModel
 
 WEAK, FIRST, CLOSED = 1.0, 1e3, math.inf

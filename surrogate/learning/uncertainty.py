@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.terms import SIGNIFICANT, Term
-from surrogate.learning.coordinates import Coordinates
 from surrogate.statespace.linalg import eye
 
 BASIS_VARIANCE = 0.01

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import torch
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.filters.symmetric import SymmetricFilter
 from surrogate.assimilation.fused.steps import fastest_step
 from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.assimilation.variational.ienks import ienks
 from surrogate.errors import DivergenceError
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.fitting import Fitter
 from surrogate.learning.newton.jacobians import fused_jacobian, weight_jacobian
 from surrogate.learning.newton.quadratic import Sensitivities

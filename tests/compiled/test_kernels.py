@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from surrogate.assimilation.compiled.estep import CompiledEStep
 from surrogate.assimilation.compiled.graph import Constants, evaluate
 from surrogate.assimilation.compiled.likelihood import Likelihood, parameters_of, trace_covariance
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.filters.symmetric import SymmetricFilter
 from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.composition import compose
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.newton.quadratic import Sensitivities
 from surrogate.model.problem import pose
 from surrogate.model.settings import Settings

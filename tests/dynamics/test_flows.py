@@ -9,13 +9,13 @@ from scipy.integrate import solve_ivp
 from torch.nn.functional import conv1d, conv2d, pad
 from torch.testing import assert_close
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.dynamics.base import Frame
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.integrators import integrate
 from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.systems.lorenz import Lorenz63, Lorenz96, TwoScaleLorenz
 from surrogate.errors import InputError
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.newton.jacobians import weight_jacobian
 from surrogate.learning.uncertainty import learned_equations
 from surrogate.registry import build

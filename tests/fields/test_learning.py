@@ -10,12 +10,12 @@ from torch.testing import assert_close
 import surrogate
 from benchmarks.common import learn, prepare
 from benchmarks.yang_memin import field_errors, trajectory_errors
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.filters.ensemble import ETKF
 from surrogate.assimilation.filters.symmetric import SymmetricFilter
 from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.errors import InputError
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.ensemble_mstep import EnsembleFit
 from surrogate.learning.em.mstep import Transitions, fit_weights
 from surrogate.learning.prior import WeightPrior

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from benchmarks.common import horizon, learn, prepare
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.filters.symmetric import SymmetricFilter
 from surrogate.assimilation.smoothers.rts import EnRTS
 from surrogate.errors import DivergenceError, InputError
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.learner import EM
 from surrogate.learning.newton import quadratic as newton
 from surrogate.learning.newton.quadratic import Sensitivities

@@ -12,10 +12,10 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 import surrogate
 from benchmarks.common import prepare
 from benchmarks.real_data import write_lorenz
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.dynamics.integrators import integrate
 from surrogate.dynamics.systems.lorenz import Lorenz63
 from surrogate.errors import DivergenceError, InputError
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.fitting import learner_for
 from surrogate.learning.newton.quadratic import Quadratic, Sensitivities
 from surrogate.learning.prior import WeightPrior

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -30,6 +31,30 @@ class Derivatives:
             )
         return torch.from_numpy(symbol)
 
+    def wavenumbers(self) -> Tensor:
+        """(axis, *wave), in radians for each cell."""
+        cycles = [np.fft.fftfreq(n) for n in self.box]
+        cycles[-1] = np.fft.rfftfreq(self.box[-1]) if self.halved else cycles[-1]
+        return torch.from_numpy(2 * np.pi * np.array(np.meshgrid(*cycles, indexing="ij")))
+
+    def multiplier(self, factors: Tensor) -> Any:
+        """What multiplies ``waves`` by these complex factors."""
+        return factors
+
+    def boxed(self, x: Tensor) -> Tensor:
+        """(..., field * site) states as (..., field, *box). A masked cell takes the value of the nearest site."""
+        fields = x.unflatten(-1, (-1, self.grid.sites))
+        if self.grid.active is not None:
+            fields = fields[..., torch.from_numpy(self.grid.nearest_sites.ravel()).to(x.device)]
+        return self.mirrored(fields.unflatten(-1, self.grid.shape))
+
+    def at_sites(self, fields: Tensor) -> Tensor:
+        """(..., *box) as (..., site)."""
+        cells = self.cropped(fields).flatten(self.dims[0])
+        if self.grid.active is None:
+            return cells
+        return cells[..., torch.from_numpy(self.grid.cells).to(cells.device)]
+
     def mirrored(self, fields: Tensor) -> Tensor:
         for dim, wraps in zip(self.dims, self.grid.periodic, strict=True):
             fields = fields if wraps else torch.cat([fields, fields.flip(dim)], dim)
@@ -56,7 +81,7 @@ class Multiplier:
     reflect: Callable[[Tensor], Tensor]
 
     def __mul__(self, waves: Tensor) -> Tensor:
-        return self.even * waves - self.odd * self.reflect(waves)
+        return self.even.to(waves) * waves - self.odd.to(waves) * self.reflect(waves)
 
 
 class Hartley(Derivatives):

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from surrogate.assimilation.compiled.estep import CompiledEStep, posterior_of
 from surrogate.assimilation.compiled.likelihood import FilterPass, parameters_of
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.estep import Posterior
 from surrogate.errors import DivergenceError
 from surrogate.learning.compiled.forecasts import TracedForecasts
 from surrogate.learning.compiled.newton import Newton, Prior
 from surrogate.learning.compiled.perfect_model import output_error_starts
 from surrogate.learning.compiled.uncertainty import weight_covariance
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.ascent import CompiledState
 from surrogate.learning.em.embedding import regress
 from surrogate.learning.em.learner import EM

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from surrogate.assimilation.compiled.lanes import Array
 from surrogate.assimilation.compiled.likelihood import FilterPass, Likelihood
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.errors import DivergenceError
 from surrogate.learning.compiled.forecasts import TracedForecasts
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.ascent import CompiledState
 from surrogate.learning.newton.corrections import (
     MAX_LOG_STEP,

@@ -7,10 +7,10 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.errors import DivergenceError, InputError
 from surrogate.learning.checks import require_smoothable_error
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.ensemble_mstep import EnsembleFit
 from surrogate.learning.em.mstep import fit_weights, maximize
 from surrogate.learning.em.validation import Validation, ValidationState

@@ -14,8 +14,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.data.scaling import gaps_filled
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.mstep import Transitions, fit_weights
 from surrogate.learning.em.validation import FITTED_SHARE
 from surrogate.learning.newton.corrections import GEODESIC_ACCURACY, Array, Factor, Forecasts, bend

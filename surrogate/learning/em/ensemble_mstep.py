@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.distributed import total
 from surrogate.errors import DivergenceError
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.mstep import Transitions, whitened_errors
 from surrogate.learning.prior import WeightPrior
 from surrogate.statespace.linalg import eye, normal

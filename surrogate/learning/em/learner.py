@@ -11,7 +11,7 @@ other stages are this package's own.
 from collections.abc import Callable
 from typing import Any
 
-from surrogate.learning.coordinates import Coordinates
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.learning.em.ascent import MAX_REJECTIONS, Ascent
 from surrogate.learning.em.embedding import regress, start_from_delays
 from surrogate.learning.em.perfect_model import start_with_model_error

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from surrogate.assimilation.coordinates import MODERATE_CHANGE, Coordinates, minimize
 from surrogate.assimilation.distributed import my_share, total
 from surrogate.assimilation.estep import Posterior
-from surrogate.learning.coordinates import MODERATE_CHANGE, Coordinates, minimize
 from surrogate.learning.prior import WeightPrior
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record

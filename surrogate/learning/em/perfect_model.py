@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import torch
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.errors import DivergenceError
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.learner import Learner
 from surrogate.statespace.covariances.base import Diagonal
 from surrogate.statespace.model import StateSpaceModel

@@ -12,10 +12,10 @@ import torch
 from scipy.optimize import least_squares
 from torch import Tensor
 
+from surrogate.assimilation.coordinates import Coordinates, flatten
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.dynamics.base import Dynamics
 from surrogate.errors import DivergenceError
-from surrogate.learning.coordinates import Coordinates, flatten
 from surrogate.learning.uncertainty import slopes_of
 from surrogate.statespace.model import StateSpaceModel
 

@@ -11,8 +11,8 @@ from numpy.typing import DTypeLike, NDArray
 from torch import Tensor, nn
 from torch.func import functional_call, jacrev, vmap
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.dynamics.base import Dynamics
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.newton.corrections import Array
 from surrogate.learning.uncertainty import slopes_of
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from surrogate.assimilation.coordinates import Coordinates, flatten
 from surrogate.assimilation.distributed import total
 from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.segments import cut
 from surrogate.assimilation.smoothers.base import Smoothed
 from surrogate.errors import DivergenceError
-from surrogate.learning.coordinates import Coordinates, flatten
 from surrogate.learning.newton.corrections import MAX_LOG_STEP
 from surrogate.learning.newton.jacobians import weight_jacobian
 from surrogate.learning.newton.sensitivity import FrozenFilter, Unknowns, covariance_score

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from surrogate.assimilation.coordinates import Coordinates, minimize
 from surrogate.assimilation.distributed import total
-from surrogate.learning.coordinates import Coordinates, minimize
 from surrogate.learning.newton.sensitivity import FrozenFilter
 from surrogate.learning.prior import WeightPrior
 from surrogate.statespace.model import StateSpaceModel

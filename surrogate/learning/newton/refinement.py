@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.assimilation.smoothers.rts import EnRTS
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em import mstep
 from surrogate.learning.newton.corrections import GEODESIC_ACCURACY, geodesic_correction, secant_update
 from surrogate.learning.newton.jacobians import TorchForecasts

@@ -16,9 +16,9 @@ from itertools import compress
 import torch
 from torch import Tensor
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.kalman import KalmanStep
 from surrogate.assimilation.smoothers.adjoint import Tape
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.newton.jacobians import by_differences, fused_jacobian, weight_jacobian
 from surrogate.statespace.covariances.base import Covariance
 from surrogate.statespace.model import StateSpaceModel

@@ -15,9 +15,9 @@ import torch
 
 from surrogate.assimilation.compiled.lanes import Array
 from surrogate.assimilation.compiled.likelihood import FilterPass, trace_step
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.dynamics.delay import Committee, Delay
 from surrogate.learning.compiled.forecasts import TracedForecasts
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.newton.corrections import Factor
 from surrogate.model.fitted import FittedModel
 from surrogate.selection.forecasts import band_factor, optimism

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from surrogate.learning.coordinates import Coordinates
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.learning.fitting import Fitter
 from surrogate.model.problem import Problem, formulate
 from surrogate.model.settings import Part

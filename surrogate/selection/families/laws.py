@@ -13,12 +13,12 @@ import torch
 from surrogate.assimilation.compiled.estep import MAX_TAPE_BYTES
 from surrogate.assimilation.compiled.lanes import Array
 from surrogate.assimilation.compiled.likelihood import Likelihood
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.library.expressions import renumbered
 from surrogate.dynamics.library.terms import OWN, Factor, Law
 from surrogate.learning.compiled.newton import Prior
 from surrogate.learning.compiled.uncertainty import weight_covariance
-from surrogate.learning.coordinates import Coordinates
 from surrogate.model.fitted import FittedModel
 from surrogate.selection.dictionary import Dictionary
 from surrogate.selection.families.latent.driving import Driving, driving_of

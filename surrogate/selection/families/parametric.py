@@ -10,11 +10,11 @@ from typing import Any, ClassVar
 import torch
 
 from surrogate.assimilation.compiled.estep import obstacle
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.library.terms import Law
 from surrogate.errors import InputError
 from surrogate.learning.compiled.newton import Prior
-from surrogate.learning.coordinates import Coordinates
 from surrogate.learning.em.learner import EM
 from surrogate.learning.fitting import Fitter
 from surrogate.model.fitted import FittedModel

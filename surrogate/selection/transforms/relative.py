@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from surrogate.learning.coordinates import Coordinates
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.registry import register
 from surrogate.selection.families.laws import LawFamily
 from surrogate.selection.families.library.stages import refreshed

@@ -8,10 +8,10 @@ import scipy.linalg
 import torch
 
 from surrogate.assimilation.compiled.lanes import Array
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.dynamics.library.terms import Factor, Law, Term
 from surrogate.dynamics.scaling import Scaling
 from surrogate.learning.compiled.output_error import variances_of
-from surrogate.learning.coordinates import Coordinates
 from surrogate.model.fitted import FittedModel
 from surrogate.registry import register
 from surrogate.selection.families.delay_networks import NETWORK_COLUMNS

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from surrogate.assimilation.coordinates import Coordinates
 from surrogate.dynamics.base import Dynamics
 from surrogate.dynamics.integrators import Integrator
 from surrogate.dynamics.library.expressions import numbered, variables_in
@@ -15,7 +16,6 @@ from surrogate.dynamics.library.family import Library as LibraryDynamics
 from surrogate.dynamics.library.family import listed
 from surrogate.dynamics.library.terms import OWN, Law
 from surrogate.learning.compiled.newton import LOG_FLOOR
-from surrogate.learning.coordinates import Coordinates
 from surrogate.registry import register
 from surrogate.selection.families.laws import LawFamily
 from surrogate.selection.families.library.selection import Scope

@@ -68,7 +68,8 @@ class Stages(Selection):
         if not (self.dictionary.couples_all or sparse.law.is_linear):
             # Its errors were first fitted to a law without products, and may still stand in for some terms.
             anew = refreshed(self.estimator, self._with_first_errors(sparse), self.first.obs_error)
-            [anew] = yield self.round([anew])
+            typical = np.full_like(anew.obs_error, np.median(anew.obs_error) if len(anew.obs_error) else 0)
+            [anew] = yield self.round([replace(anew, obs_error=typical)])
             sparse = highest(sparse, (yield from self.select(anew)))
         if self.may_be_smooth and not self.estimator.is_deterministic(sparse):
             dense = yield from self.smooth(dense)

@@ -48,15 +48,15 @@ class Coordinates:
             torch.autograd.grad(value, self.parameters, retain_graph=retain_graph, materialize_grads=True)
         )
 
-    def summed(self, parts: Iterable[Tensor]) -> tuple[float, Tensor]:
-        """The sum of some scalars over all processes, and its gradient. NaN if computing one of them diverges."""
+    def summed(self, parts: Iterable[Tensor], shared: bool = True) -> tuple[float, Tensor]:
+        """The sum of some scalars, ``shared`` among all processes, and its gradient. NaN if one of them diverges."""
         sums = torch.zeros(1 + len(self), dtype=torch.float64, device="cpu")
         try:
             for part in parts:
                 sums += flatten([part.detach(), self.gradient(part)])
         except DivergenceError:
             sums[0] = torch.nan  # Not raised, since the other processes wait for this one's sum.
-        sums = total(sums)
+        sums = total(sums) if shared else sums
         return float(sums[0]), sums[1:]
 
     def select(self, parameter: Tensor, mask: Tensor | None = None) -> Tensor:
