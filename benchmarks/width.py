@@ -45,7 +45,7 @@ def rows(sizes: list[int]) -> Iterator[list[Any]]:
         readings = system(random, size) + random.normal(0, NOISE, (ROWS, size))
         frame = pd.DataFrame(readings, months if system is seasonal else None).add_prefix("v")
         start = time.process_time()
-        model = surrogate.fit(frame, out=False, data={"grid": "none"}, trainer={"threads": 1})
+        model = surrogate.fit(frame, out=False, quiet=True, data={"grid": "none"}, trainer={"threads": 1})
         if size in sizes:  # The first fit only loads the kernels.
             yield [system.__name__, size, time.process_time() - start, model.candidates["candidate"][0]]
 

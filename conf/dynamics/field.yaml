@@ -1,2 +1,2 @@
-# The best of `modes`, `pde` and `conv`. A gridded file gets this by default.
+# The best of `pde`, `gaussian_process`, `modes`, `spectral` and `conv`. A gridded file gets this by default.
 name: field

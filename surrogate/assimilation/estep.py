@@ -90,6 +90,8 @@ class EStep:
         self.starts: dict[int, Tensor] = {}
         self.worst_seam = 0.0
         """Of the last pass with this overlap."""
+        self.guess: Callable[[Record, int], tuple[Tensor, Tensor] | None] | None = None
+        """For a row of a record, a (state,) mean and spread to start from in place of the climate's."""
 
     def on(self, record: Record, starts: dict[int, Tensor]) -> "EStep":
         """A copy for another record, with the (member, state) ensembles that segments start from, by row."""
@@ -199,8 +201,18 @@ class EStep:
         for i in range(0, len(mine), count):
             batch = mine[i : i + count]
             cold = self.filter.start(model, len(batch), generator)
-            ensemble = torch.stack([self.starts.get(s.start, cold[b]).to(like) for b, s in enumerate(batch)])
+            ensemble = torch.stack(
+                [self._start(model, s.start, cold[b]).to(like) for b, s in enumerate(batch)]
+            )
             yield batch, window_of(self.record, batch, like), ensemble
+
+    def _start(self, model: StateSpaceModel, row: int, cold: Tensor) -> Tensor:
+        if row in self.starts:
+            return self.starts[row]
+        if self.guess is None or (guess := self.guess(self.record, row)) is None:
+            return cold
+        mean, spread = (part.to(cold) for part in guess)
+        return mean + spread * (cold - model.initial_mean) / model.initial_error.variances().sqrt()
 
 
 @dataclass

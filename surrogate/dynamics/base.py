@@ -87,6 +87,8 @@ class DataTraits:
     """The largest mean squared change of a standardized variable between training rows: 2 for white noise."""
     twin: System | None = None
     """The system that made the data, in a twin experiment."""
+    spacings: Mapping[str, float] | None = None
+    """Of a grid's cells along each axis, by its name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +155,11 @@ class Dynamics(nn.Module, ABC):
         """How many variables (on a grid, fields) its state holds after the observed ones."""
         return data.hidden
 
+    @classmethod
+    def needs_shooting(cls, options: Options) -> bool:
+        """Whether its weights are beyond EM alone, which would learn the blur of its own first reconstructions."""
+        return False
+
     @abstractmethod
     def forward(self, x: Tensor, inputs: Tensor | None = None, gap: Duration = 1.0) -> Tensor:
         """Advance (..., state) by ``gap`` reference steps, a number or (..., 1).
@@ -170,6 +177,20 @@ class Dynamics(nn.Module, ABC):
     def penalties(self) -> list[Penalty]:
         """The priors on the weights."""
         return []
+
+    def free_forcing(self) -> nn.Parameter | None:
+        """The (state,) weights that are added to the flow rate as they are, if it has such."""
+        return None
+
+    def optional_terms(self) -> tuple[nn.Parameter, Tensor] | None:
+        """The coefficients of terms that can be left out, and a mask of those that are in."""
+        return None
+
+    def keep(self, kept: Tensor) -> None:
+        """Make this that mask."""
+
+    def scale_to(self, states: Tensor, inputs: Tensor | None, restart: bool) -> None:
+        """Give a network's weights units that suit these (row, state) states. To ``restart`` is to begin at rest."""
 
     def parameter_values(self) -> dict[str, Tensor]:
         """The estimated physical parameters in the user's units, as differentiable functions of the weights."""

@@ -1,7 +1,8 @@
 """Time integration of a flow rate: explicit, or exponential in a stiff linear part."""
 
 from collections.abc import Callable
-from typing import Literal
+from itertools import repeat
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch import Tensor
 Rate = Callable[[Tensor], Tensor]
 Duration = float | Tensor
 Integrator = Literal["rk4", "euler"]
+PART_VALUES = 8000
 
 
 def integrate(
@@ -50,6 +52,26 @@ def integrate_driven(
         return torch.cat([duration * rate(both[..., :size], both[..., size:]), end - start], -1)
 
     return integrate(together, torch.cat([x, start], -1), 1.0, substeps)[..., :size]
+
+
+def in_parts(
+    step: Callable[[Tensor, Tensor | None, Duration], Tensor], x: Tensor, inputs: Tensor | None, gap: Duration
+) -> Tensor:
+    """A network's step on a few states at a time, so that its hidden layers stay in the processor's cache."""
+    if (
+        torch.compiler.is_exporting()
+        or x.device.type != "cpu"
+        or x.numel() <= max(2 * PART_VALUES, x.shape[-1])
+    ):
+        return step(x, inputs, gap)
+    count = max(PART_VALUES // x.shape[-1], 1)
+    parts: list[Any] = [
+        part.expand(*x.shape[:-1], -1).flatten(0, -2).split(count)
+        if isinstance(part, Tensor)
+        else repeat(part)
+        for part in (x, inputs, gap)
+    ]
+    return torch.cat(list(map(step, *parts))).view(x.shape)
 
 
 def exponential_weights(growth: Tensor, dt: Duration) -> list[Tensor]:

@@ -19,7 +19,7 @@ RATE_SCALE = 4.0
 """A well-sampled state moves about a quarter of its spread in one step."""
 
 
-def _normal(generator: torch.Generator, scale: float, *shape: int) -> nn.Parameter:
+def random_weights(generator: torch.Generator, scale: float, *shape: int) -> nn.Parameter:
     return nn.init.normal_(zeros(*shape), std=scale, generator=generator)  # type: ignore[return-value]
 
 
@@ -28,9 +28,11 @@ class TanhBranch(nn.Module):
 
     def __init__(self, widths: list[int], fields: int, generator: torch.Generator) -> None:
         super().__init__()
-        self.matrices = nn.ParameterList(_normal(generator, a**-0.5, b, a) for a, b in pairwise(widths))
-        self.shifts = nn.ParameterList(_normal(generator, 0.5, width, 1) for width in widths[1:])
-        self.output = _normal(generator, OUTPUT_SCALE, fields, widths[-1])
+        self.matrices = nn.ParameterList(
+            random_weights(generator, a**-0.5, b, a) for a, b in pairwise(widths)
+        )
+        self.shifts = nn.ParameterList(random_weights(generator, 0.5, width, 1) for width in widths[1:])
+        self.output = random_weights(generator, OUTPUT_SCALE, fields, widths[-1])
 
     def forward(self, values: Tensor) -> Tensor:
         for matrix, shift in zip(self.matrices, self.shifts, strict=True):
@@ -50,9 +52,9 @@ class QuadraticNetwork(StencilFlow):
     """Whether the layers also see the rest of φ. What is unresolved lags the state, and φ tells its recent past."""
 
     def _build(self, filters: int, layers: list[int], generator: torch.Generator, *sites: int) -> None:
-        self.filters = _normal(generator, self.view**-0.5, *sites, filters, self.view)
+        self.filters = random_weights(generator, self.view**-0.5, *sites, filters, self.view)
         self.shift = zeros(*sites, filters, 1)
-        self.quadratic = _normal(generator, OUTPUT_SCALE, self.fields, filters)
+        self.quadratic = random_weights(generator, OUTPUT_SCALE, self.fields, filters)
         self.bias = zeros(self.fields, 1)
         seen = self.view + self.fields * self.cascade
         self.branch = TanhBranch([seen, *layers], self.fields, generator) if layers else None
@@ -130,7 +132,7 @@ class Convolutional(QuadraticNetwork):
         self.runs_on_any_grid = self.homogeneous and not site_forcing
         filters = filters or 6 * self.fields
         self._build(filters, layers or [], generator, *([] if self.homogeneous else [self.sites]))
-        self.linear = _normal(generator, OUTPUT_SCALE, self.fields, filters)
+        self.linear = random_weights(generator, OUTPUT_SCALE, self.fields, filters)
 
 
 @register("dynamics", "local")

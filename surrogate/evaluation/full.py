@@ -1,10 +1,12 @@
 """Reconstruction on demand, and a run's full model as a run of its own."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
+from surrogate.assimilation.kriging.checking import Reference
 from surrogate.data.observations import Observations
 from surrogate.errors import InputError
 from surrogate.evaluation.forecast.ensembles import from_climate
@@ -26,9 +28,15 @@ def full_metrics(metrics: dict[str, Any]) -> dict[str, Any]:
 def reconstruct(model: FittedModel, observations: Observations, seed: int = 0) -> xr.Dataset:
     """The ``mean`` and ``spread`` of the state at each time, given all these observations."""
     estep, space = model.estep(model.record(observations)), from_climate(model)
+    if reference := Reference.of(space, model.blueprint.frame, estep.record):
+        reference.guide(estep, space)
     posterior = estep.run_seamless(space, generator_of(seed))
     posterior.end = None  # No forecast starts from it, so it is worth no further pass.
     widen(posterior, model, estep, space)
+    if reference:
+        check = reference.check(space, estep, estep.record, posterior, generator_of(seed))
+        for note in check.notes(model.observed_layout.fields):
+            warnings.warn(note, stacklevel=2)
     return model.analysis(observations, posterior)
 
 

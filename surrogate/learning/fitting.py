@@ -9,6 +9,7 @@ import torch
 
 from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.estep import EStep, Posterior
+from surrogate.assimilation.kriging.checking import Reference
 from surrogate.assimilation.spill import release
 from surrogate.data.inputs import unlearned_inputs
 from surrogate.data.lazy import blocks
@@ -56,6 +57,7 @@ def learner_for(problem: Problem) -> Learner:
 
     context = {
         "model": problem.model.space,
+        "frame": problem.model.blueprint.frame,
         "estep": estep_for(),
         "estep_for": estep_for,
         "seed": settings.seed,
@@ -158,12 +160,20 @@ class Fitter:
     def conclude(self) -> Fit:
         """The final model, its uncertainty and the states of the whole record. All processes take part."""
         problem, learner, state = self.problem, self.learner, self.checkpoint()
+        learner.complete()
         learner.posterior = None  # It is as large as the one to come.
         model, covariance = problem.model, learner.weight_covariance()
         if covariance is not None and covariance.isfinite().all():
             free_basis = problem.settings.state.hidden and not model.dynamics.delayed
             model.weight_covariance = with_fixed_basis(covariance.cpu()) if free_basis else covariance.cpu()
         model.space.calibrate_walks(lambda: learner.reconstruct(problem.training).mean)
+        reference = (
+            Reference.of(model.space, model.blueprint.frame, problem.training)
+            if learner.stationary or model.filter.local
+            else None
+        )
+        if reference:
+            reference.guide(learner.estep, model.space)
         posterior = learner.reconstruct(problem.record)
         learner.verify(posterior, problem.training)
         lost = lost_state(model, posterior, problem.training)
@@ -178,7 +188,16 @@ class Fitter:
             model.weight_covariance = model.weight_covariance * found.uncertainty.variance_factor
         if learner.stationary:  # The other methods reconstruct with the weights in the state, or by windows.
             widen(posterior, model, learner.estep.on(problem.record, {}), model.space)
-        result = self._result(posterior, state, {"obs_errors": found.obs_errors(problem)})
+        extra: dict[str, Any] = {"obs_errors": found.obs_errors(problem)}
+        if reference:
+            check = reference.check(
+                model.space, learner.estep, problem.record, posterior, learner.generator()
+            )
+            extra["reconstruction_check"], notes = (
+                check.figures(model.observed_layout.fields),
+                notes + check.notes(model.observed_layout.fields),
+            )
+        result = self._result(posterior, state, extra)
         result.model.end = posterior.end
         result.results["notes"] += [*notes, *found.notes(problem), *unwrapped_angles(problem)]
         result.results["notes"] += unlearned_inputs(problem.data.observations, problem.data.training_rows)

@@ -85,6 +85,9 @@ class Learner(nn.Module, ABC):
     def iterate(self) -> dict[str, float]:
         """Improve the model once, and return the figures to log. It sets ``progress.converged``."""
 
+    def complete(self) -> None:
+        """Do what a model needs in any case, if the iterations were cut short. No checkpoint holds it."""
+
     def weight_covariance(self) -> Tensor | None:
         """The (weight, weight) posterior covariance, where the method knows it."""
         return None

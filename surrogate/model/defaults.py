@@ -5,10 +5,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from surrogate.assimilation.filters.letkf import reach_for
 from surrogate.data.layout import Layout
 from surrogate.dynamics.base import DataTraits, Dynamics
 from surrogate.dynamics.library.family import Library
 from surrogate.dynamics.library.terms import Law
+from surrogate.dynamics.own_network import is_network
 from surrogate.errors import InputError
 from surrogate.model.data import Data
 from surrogate.model.fitted import LARGE_STATE
@@ -22,7 +24,7 @@ from surrogate.model.settings import (
     Settings,
 )
 from surrogate.model.state import State, describe_state
-from surrogate.registry import checked, lookup, with_defaults
+from surrogate.registry import checked, defaults_of, lookup, with_defaults
 
 Errors = TypeVar("Errors", bound=ErrorSettings)
 MAX_CORRELATED = 20
@@ -38,6 +40,8 @@ COMPILED_EM = {
 USUAL_TRAINING = {**COMPILED_EM, "prior": (None,), "prune": (True,)}
 """Any other value of these keys of ``method`` says how a network is to be trained, and so names one."""
 FORMULA_KEYS = {"degree", "functions", "terms"}
+MAX_ASPECT = 10
+"""Of a cell whose sides are in one unit."""
 
 
 def resolve(settings: Settings, data: Data) -> tuple[Settings, State]:
@@ -47,6 +51,8 @@ def resolve(settings: Settings, data: Data) -> tuple[Settings, State]:
     name, family = given.name, lookup("dynamics", given.name)
     searched = {key: value for key, value in given.items() if key in _search_keys(given)}
     options = family.resolve({k: v for k, v in given.options.items() if k not in searched}, traits) | searched
+    if family.needs_shooting(options):
+        settings = replace(settings, method=shooting_for(settings.method))
     _require_agreement(replace(settings, dynamics=given), data, family)
     keys = replace(settings.state, hidden=family.hidden_variables(options, traits))
 
@@ -62,6 +68,8 @@ def resolve(settings: Settings, data: Data) -> tuple[Settings, State]:
         filter = Part(
             filter, name="letkf" if state.layout.grid and state.layout.size > LARGE_STATE else "symmetric"
         )
+    if filter.name == "letkf" and settings.method.name == "shooting" and state.layout.grid:
+        filter = Part(filter, **reach_for(state.layout.grid, filter.given, _density(data)))
     parts = {
         "model": settings.model,
         "filter": filter,
@@ -74,18 +82,18 @@ def resolve(settings: Settings, data: Data) -> tuple[Settings, State]:
         if obs_error.std is None and not obs_error.learn:
             obs_error = replace(obs_error, std=checked("obs_error.std", twin["noise"], Deviations))
 
-    smoothable = (filter.name, settings.method.name) == ("letkf", "em") and not keys.hidden
+    smoothable = filter.name == "letkf" and settings.method.name in ("em", "shooting") and not keys.hidden
     model_error = _errors(
         settings.model_error,
         state.layout,
-        "smooth" if smoothable and not data.is_twin else "field",
+        "smooth" if smoothable and (not data.is_twin or settings.method.name == "shooting") else "field",
         "full" if state.layout.size <= MAX_CORRELATED and not family.delayed else "diagonal",
     )
     obs_error = _errors(_beside_columns(obs_error, data), observed)
     for key, section, allowed in (("model_error", model_error, smoothable), ("obs_error", obs_error, False)):
         if section.structure == "smooth" and not allowed:
             raise InputError(
-                f"{key}.structure=smooth is only for the model error, with filter=letkf, method=em and no "
+                f"{key}.structure=smooth is only for the model error, with filter=letkf, method=em or shooting, and no "
                 "hidden variables. Use field or banded."
             )
     return replace(
@@ -105,8 +113,10 @@ def chooses_model(settings: Settings, family: Dynamics | type[Dynamics]) -> bool
     return (
         family.is_searched
         and not (state.hidden or state.operator is not None or settings.dynamics.get("law"))
-        and method.name == "em"
-        and all(method.get(key) in usual for key, usual in USUAL_TRAINING.items())
+        and (
+            (method.name == "em" and all(method.get(key) in usual for key, usual in USUAL_TRAINING.items()))
+            or (method.name, settings.dynamics.name) == ("shooting", "field")
+        )
     )
 
 
@@ -148,6 +158,12 @@ def field_obstacle(data: Data) -> str | None:
         "a record in which few rows with values follow each other": not _has_pairs(data),
     }
     return next((keys for keys, found in obstacles.items() if found), None)
+
+
+def _density(data: Data) -> float:
+    """The share of the values that is read, in the last training rows."""
+    rows = slice(max(data.training_rows - 50, 0), data.training_rows)
+    return float(np.isfinite(data.observations.values[rows]).mean())
 
 
 def _has_pairs(data: Data) -> bool:
@@ -196,7 +212,25 @@ def _traits(settings: Settings, data: Data) -> DataTraits:
         step=data.observations.step,
         roughness=float(data.climate.roughness.max()),
         twin=data.system if data.is_twin else None,
+        spacings=spacings_of(data.observations.layout),
     )
+
+
+def spacings_of(layout: Layout) -> dict[str, float] | None:
+    """The coordinates' mean steps; but ones, if those are too unlike to be in one unit. A globe's are true lengths."""
+    if layout.grid is None:
+        return None
+    if layout.grid.sphere:
+        return {
+            name: float(sides.mean()) for name, sides in zip(layout.axes, layout.grid.cell_sides, strict=True)
+        }
+    found = {
+        name: abs(float(np.diff(values).mean()))
+        if len(values) > 1 and np.asarray(values).dtype.kind in "fiu"
+        else 1.0
+        for name, values in layout.axes.items()
+    }
+    return found if max(found.values()) < MAX_ASPECT * min(found.values()) else dict.fromkeys(found, 1.0)
 
 
 def _usual_dynamics(settings: Settings, data: Data, traits: DataTraits) -> Part:
@@ -208,13 +242,20 @@ def _usual_dynamics(settings: Settings, data: Data, traits: DataTraits) -> Part:
         settings.model and settings.method.name == "online_em"
     ):
         name = "hybrid" if "correction" in keys else "physics"
-        adds = not (data.is_twin or observed.grid or "walk" in keys)
+        trains = "walk" not in keys and _may_shoot(settings.method) and name == "physics"
+        name = "network" if trains and is_network(data.system, given.get("learn")) else name
+        adds = not (
+            data.is_twin or observed.grid or "walk" in keys or lookup("dynamics", name).needs_shooting(given)
+        )
     elif observed.grid:
         linear = {"modes", "amplitudes"} & keys or (settings.data.remove not in (None, "mean") and not keys)
         name = "modes" if linear else "pde" if {"degree", "order"} & keys else "conv" if keys else "field"
         if name == "field" or (linear and not keys):
-            ruled_out = settings.model or not open_search or field_obstacle(data)
+            searched = chooses_model(replace(settings, dynamics=Part(given, name=name)), Library)
+            ruled_out = settings.model or not searched or field_obstacle(data)
             name = "conv" if ruled_out else name
+        if keys <= {"substeps"} and data.system and not data.system.is_local:
+            name = "spectral"
         adds = name == "conv" and not (keys or settings.model)
     elif keys & (FORMULA_KEYS | {"bumps"}) or (
         open_search and not settings.model and keys <= {"substeps", "integrator"}
@@ -227,6 +268,25 @@ def _usual_dynamics(settings: Settings, data: Data, traits: DataTraits) -> Part:
         )
         adds = not (keys or settings.model)
     return Part(additions if adds and settings.method.name == "em" else {}, **{**given, "name": name})
+
+
+def _may_shoot(method: Part) -> bool:
+    """Whether it is shooting, or EM with no key that says how it is to run."""
+    usual = defaults_of(lookup("method", "em")) if method.name == "em" else {}
+    own = (
+        value == usual.get(key)
+        for key, value in method.options.items()
+        if key not in ("iterations", "budget")
+    )
+    return method.name == "shooting" or (method.name == "em" and all(own))
+
+
+def shooting_for(method: Part) -> Part:
+    """In the place of such an EM, with the limits that the user has set."""
+    if method.name != "em" or not _may_shoot(method):
+        return method
+    usual = defaults_of(lookup("method", "em"))
+    return Part({key: value for key, value in method.options.items() if value != usual[key]}, name="shooting")
 
 
 def _beside_columns(given: ObsErrorSettings, data: Data) -> ObsErrorSettings:

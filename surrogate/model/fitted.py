@@ -64,7 +64,7 @@ class FittedModel:
         grid, state, observed = plan.state_layout.grid, plan.state_scaling.scale, plan.observed_scaling.scale
         generator = torch.Generator(device="cpu").manual_seed(seed)
         dynamics: Dynamics = build(
-            "dynamics", plan.dynamics, frame=plan.frame, system=system, generator=generator
+            "dynamics", plan.dynamics, frame=plan.frame, system=system, generator=generator, code=code
         )
         own_errors = torch.ones_like(observed)
         if plan.stated_variances is not None and plan.adjustment is None:

@@ -138,6 +138,8 @@ class Policy:
     """On which networks are compared in simulation, and the most that any such fit takes, for its Jacobian's size."""
     cheap_simulation: float = 1e6
     """Weights times rows. A law of this size takes seconds, so it is fitted even if networks are far ahead."""
+    spectral_fields: int = 3
+    """Their products have some 1200 coefficients, and a fit of more would take over a quarter of an hour."""
     network_work: tuple[int, int] = (600_000, 150_000)
     """The values of a large line, and of a large plane, on which EM takes a few minutes. More have to be asked for."""
 

@@ -1,9 +1,10 @@
 """The local ensemble transform Kalman filter (Hunt, Kostelich and Szunyogh 2007), batched over patches."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import torch
@@ -20,13 +21,16 @@ from surrogate.assimilation.localization.local_step import Derivative, LocalStep
 from surrogate.assimilation.localization.patches import Cover, LocalMatrix, Patches
 from surrogate.dynamics.grid import Grid
 from surrogate.errors import DivergenceError, InputError
-from surrogate.registry import Count, register
+from surrogate.registry import Count, checked, register
 from surrogate.statespace.linalg import cholesky, diagonal, eye, normal, random_stream, split_mean
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.operators import Leading, Tangent
 from surrogate.statespace.record import Row
 
 Radius = Annotated[float, Field(gt=0)]
+MEMBERS = 40
+MAX_STRETCH = 4.0
+"""Of the radius, since an analysis costs as much as its window has cells."""
 
 
 @dataclass
@@ -66,7 +70,7 @@ class LETKF(Filter):
         self,
         size: int,
         grid: Grid | None,
-        members: Members = 40,
+        members: Members = MEMBERS,
         radius: Radius | None = None,
         patch: Count | None = None,
         inflation: Inflation | None = None,
@@ -85,10 +89,8 @@ class LETKF(Filter):
         self.members, self.inflation, self.spans = members, inflation or 1.0, members > size
         self.rotate = not self.spans if rotate is None else rotate
         self.adaptive = inflation is None and not self.spans
-        # Each analysis should see about as much as its members can tell apart.
-        line, root = len(grid.shape) == 1, members**0.5
-        self.patch = patch or max(1, round(members / 4 if line else 0.45 * root))
-        self.radius = radius or max((1.8 if line else 0.24) * root, 1.0)
+        usual = usual_reach(grid, members)
+        self.patch, self.radius = patch or usual[0], radius or usual[1]
         self.patches = Patches(grid, self.patch, self.radius)
         self._covers: dict[tuple[torch.dtype, torch.device], tuple[Cover, Cover]] = {}
 
@@ -215,6 +217,20 @@ class LETKF(Filter):
             observed = states if direct else self.patches.cover(_sources(model) % sites, like)
             self._covers[key] = states, observed
         return self._covers[key]
+
+
+def usual_reach(grid: Grid, members: int) -> tuple[int, float]:
+    """The patch and the radius with which each analysis sees about as much as its members can tell apart."""
+    line, root = len(grid.shape) == 1, members**0.5
+    return max(1, round(members / 4 if line else 0.45 * root)), max((1.8 if line else 0.24) * root, 1.0)
+
+
+def reach_for(grid: Grid, given: Mapping[str, Any], density: float) -> dict[str, Any]:
+    """The same for a good model of a field of which this share is read: as many readings then lie further apart."""
+    patch, radius = usual_reach(grid, checked("filter.members", given.get("members", MEMBERS), Members))
+    stretch = min(max(density, 1e-6) ** (-1 / len(grid.shape)), MAX_STRETCH)
+    found = {"patch": round(patch * stretch**0.5), "radius": round(radius * stretch, 1)}
+    return found | {key: given[key] for key in found if key in given}
 
 
 def restarted(generator: torch.Generator, stream: int) -> torch.Generator:

@@ -74,6 +74,8 @@ def smooth_locally(
         # The draws tell only which share of the filter's variance is left, which they know far better.
         left, removed = (part.square().sum(-2, keepdim=True) for part in (errors, shift[:, 1:]))
         variance[k] = step.variance * torch.where(removed > 0, left / (left + removed), 1)
+        if request.spreads:
+            variance[k] *= _shortfall(variance[k], left / draws, model.grid.sites if model.grid else 1)
         if request.members:
             samples.append(mean[k] + torch.cat([errors, -errors], -2)[:, _mirrored(request.members, draws)])
         if lag is not None and lag < len(steps):
@@ -95,6 +97,15 @@ def smooth_locally(
         Tape(replay, model_adjoint, obs_adjoint, model_excess.total, obs_excess.total),
         end,
     )
+
+
+def _shortfall(claimed: Tensor, simulated: Tensor, sites: int) -> Tensor:
+    """The factor by which the draws' errors exceed the ``claimed`` variances, in the mean over each field.
+
+    The members do not know how their sampling error spoils the gain. The draws go through that gain, and do.
+    """
+    own, true = (part.unflatten(-1, (-1, sites)).mean(-1) for part in (claimed, simulated))
+    return (true / own).nan_to_num(1, 1).clamp(min=1).repeat_interleave(sites, -1)
 
 
 def _simulate(

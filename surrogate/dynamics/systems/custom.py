@@ -45,7 +45,8 @@ class Custom(System):
         settings: The ``DECLARATIONS``, and the arguments and parameters of the user's code.
     """
 
-    built_in, parameter_dtype = False, torch.float64
+    built_in = False
+    parameter_dtype: torch.dtype | None = torch.float64
 
     def __init__(self, code: Code, source: str | None = None, **settings: Any) -> None:
         super().__init__()
@@ -158,7 +159,8 @@ class Custom(System):
             return foreign.invoke(self.own, self.method, convention.arrays, states, context)
 
         with foreign.blamed(f"on states of {x.shape[-1]} variables"):
-            precise = x.double(), None if inputs is None else inputs.double()
+            dtype = self.parameter_dtype or x.dtype
+            precise = x.to(dtype), None if inputs is None else inputs.to(dtype)
             return foreign.arranged(convention.batch, call, *precise).to(x)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Custom":

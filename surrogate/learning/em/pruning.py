@@ -21,6 +21,7 @@ from surrogate.statespace.model import StateSpaceModel
 
 MAX_TERMS = 400
 """Each takes a reverse pass, and eliminating them costs their cube."""
+BLOCKS = 20
 MAX_ERRORS = 3.5
 """A term further from zero than this many standard errors stays."""
 
@@ -38,11 +39,26 @@ def try_pruning(
     origin = weights.get()
     if (cost := _prune(model.dynamics, covariance, mode)) is not None:
         with suppress(DivergenceError):
+            starts, draws = estep.starts, generator.get_state()
             posterior = estep.run(model, generator)
-            if posterior.log_likelihood >= floor - 1.5 * cost:
+            if (shortfall := floor - 1.5 * cost - posterior.log_likelihood) <= 0:
+                return posterior
+            with weights.restored():
+                weights.set(origin)
+                before = estep.on(estep.record, starts).run(model, generator.set_state(draws))
+            if shortfall < _erratic_part(posterior.log_likelihoods - before.log_likelihoods):
                 return posterior
     weights.set(origin)
     return None
+
+
+def _erratic_part(changes: Tensor) -> float:
+    """Of the sum of (time,) changes of the log-likelihood, as when a filter loses sparse readings now here, now there.
+
+    It is two standard errors, less what any change of a smooth likelihood would show.
+    """
+    sums = torch.stack([block.sum() for block in changes.tensor_split(BLOCKS)])
+    return 2 * max(float(BLOCKS * sums.var() - 2 * sums.sum().abs()), 0) ** 0.5
 
 
 def _prune(flow: Dynamics, covariance: Tensor, mode: Tensor) -> float | None:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import repeat
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,18 +21,28 @@ Module = TypeVar("Module", bound=nn.Module)
 
 
 @torch.no_grad()
-def by_differences(module: Module, evaluate: Callable[[Module], Tensor]) -> Tensor:
-    """(..., parameter, size) derivatives of a (..., 1, size) function, which is given a float64 copy."""
+def by_differences(
+    module: Module, evaluate: Callable[[Module], Tensor], wanted: Tensor | None = None
+) -> Tensor:
+    """(..., parameter, size) derivatives of a (..., 1, size) function, which is given a float64 copy.
+
+    ``wanted`` marks the parameters to take, if not all.
+    """
     precise = copy.deepcopy(module).double()
-    reference, columns = evaluate(precise), []
+    reference, columns, marks = (
+        evaluate(precise),
+        [],
+        repeat(True) if wanted is None else iter(wanted.tolist()),
+    )
     for parameter in Coordinates(precise).parameters:
         parameter.data = parameter.data.contiguous()
         flat = parameter.view(-1)
         for i, value in enumerate(flat.tolist()):
-            step = 1e-7 * max(abs(value), 0.1)
-            flat[i] = value + step
-            columns.append((evaluate(precise) - reference) / step)
-            flat[i] = value
+            if next(marks):
+                step = 1e-7 * max(abs(value), 0.1)
+                flat[i] = value + step
+                columns.append((evaluate(precise) - reference) / step)
+                flat[i] = value
     return torch.cat([reference[..., :0, :], *columns], -2)
 
 

@@ -31,7 +31,9 @@ class FieldFamily(Family):
     """Its candidates are whole models, which have forecast the last training rows through their own filters."""
 
     def is_admitted(self) -> bool:
-        return self.task.options.name in ("field", self.name) or self.is_ruled_out
+        """``method=shooting`` narrows the search to the families that it fits."""
+        shoots = self.task.problem.settings.method.name == "shooting"
+        return (self.task.options.name in ("field", self.name) and not shoots) or self.is_ruled_out
 
     @property
     def is_ruled_out(self) -> bool:

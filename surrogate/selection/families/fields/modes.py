@@ -194,7 +194,7 @@ class Modes(FieldFamily):
         for denoised in (False, True):
             if denoised and (not rough or self.screen().hurry()):
                 break
-            screen, noisy = self.screen(denoised), denoised or sample.noise_is_known
+            screen, noisy = self.screen(denoised), denoised or sample.noise_is_known or sample.is_sparse
             if family := task.options.get("amplitudes"):
                 yield from self._try(self._on_amplitudes(Plan(screen, {}, noisy, family), choices))
                 continue

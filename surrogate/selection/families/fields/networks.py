@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from surrogate.dynamics.networks import default_radius
 from surrogate.learning.fitting import Fitter
+from surrogate.model.defaults import spacings_of
 from surrogate.model.fitted import LARGE_STATE, FittedModel
 from surrogate.model.problem import formulate
 from surrogate.model.settings import Part
@@ -14,6 +16,8 @@ from surrogate.registry import register
 from surrogate.selection.families.fields.base import FieldFamily
 from surrogate.selection.families.fields.calibration import validated
 from surrogate.selection.families.fields.nonlinear import SLACK, nonlinearity
+from surrogate.selection.families.fields.sample import Sample
+from surrogate.selection.families.fields.tendencies import unexplained
 from surrogate.selection.families.fields.validation import BOUNDED_REACH, REACH, survives
 from surrogate.selection.policy import POLICY
 from surrogate.selection.spec import Candidate, Round, Rounds
@@ -35,10 +39,17 @@ class LearnedField(FieldFamily):
         """Finished."""
         data = self.task.view(transforms).data
         data = replace(data, climate=self.sample(None if transforms else False, transforms).data.climate)
-        self.task.run(
-            fitter := Fitter(formulate(replace(self.task.problem.requested, dynamics=self.section), data))
-        )
+        settings = replace(self.task.problem.requested, dynamics=self.section)
+        if self.shoots and settings.method.name == "em":
+            settings = replace(settings, method=Part(name="shooting"))
+        self.task.run(fitter := Fitter(formulate(settings, data)))
+        fitter.learner.complete()
         return fitter
+
+    @property
+    def shoots(self) -> bool:
+        """Whether shooting takes the place of EM, which from sparse readings learns the blur of its smoother."""
+        return not self.task.named and self.sample(False).is_sparse
 
     @property
     def section(self) -> Part:
@@ -72,6 +83,41 @@ class LearnedField(FieldFamily):
         return False
 
 
+@register("family", "spectral")
+class NonLocal(LearnedField):
+    order, own_dynamics, shoots = 25, {"name": "spectral"}, True
+
+    def propose(self, transforms: Transforms) -> Rounds:
+        """If its products explain much of what its linear part leaves, and a stencil's would not do as well."""
+        sample, variant = self.sample(False, transforms), "a spectral law"
+        if self.leaves_little(POLICY.good) and not sample.is_sparse:
+            return
+        if sample.fields > POLICY.spectral_fields:
+            self.task.omit(
+                self, variant, "the products of so many fields are many. Try dynamics=spectral", False
+            )
+            return
+        section = {**self.own_dynamics, "spacings": spacings_of(sample.data.observations.layout)}
+        left = unexplained(sample, section) / (1 - POLICY.nonlinear)
+        if left < unexplained(sample, section | {"degree": 1}) and not (
+            _affords_network(sample) and left > unexplained(sample, {"name": "sleek"})
+        ):
+            yield Round([self.start(transforms, variant)])
+
+
+def _products_matter(sample: Sample) -> bool:
+    """Kriging knows no products, so even a slight gain from those of neighbours comes from the readings."""
+    linear = {"name": "linear", "radius": default_radius(sample.grid)}
+    return unexplained(sample, {"name": "sleek"}) < (1 - POLICY.slightly_nonlinear) * unexplained(
+        sample, linear
+    )
+
+
+def _affords_network(sample: Sample) -> bool:
+    size, most = sample.values.shape[1], POLICY.network_work[len(sample.grid.shape) - 1]
+    return size <= LARGE_STATE or size * sample.data.training_rows <= most
+
+
 @register("family", "conv")
 class Convolutional(LearnedField):
     order, own_dynamics = 30, {"name": "conv"}
@@ -80,19 +126,23 @@ class Convolutional(LearnedField):
         """If products of neighbours explain much of what a stencil leaves, and the leader has not removed that."""
         leader, sample = self.task.leader(), self.sample(False, transforms)
         if leader is not None:
-            share = POLICY.settled if leader.family == "modes" and leader.options[1] else POLICY.good
-            if self.leaves_little(share) or leader.kept.get("nonlinearity", 1) < POLICY.chance_nonlinear:
+            if leader.family == "spectral" and not leader.blown_up:
                 return
-            if nonlinearity(sample) < POLICY.nonlinear:
+            if not (_products_matter(sample) if sample.is_sparse else self._is_left_to_do(leader, sample)):
                 return
-        size, most = sample.values.shape[1], POLICY.network_work[len(sample.grid.shape) - 1]
-        if size <= LARGE_STATE or size * sample.data.training_rows <= most:
+        if leader is None or _affords_network(sample):
             yield Round([self.start(transforms, "a convolutional network")])
         else:
             reason = "it would take some minutes. The field seems to obey a nonlinear local law, so try dynamics=conv"
             self.task.omit(
                 self, "a convolutional network", reason, matters=not leader or leader.family != "pde"
             )
+
+    def _is_left_to_do(self, leader: Candidate, sample: Sample) -> bool:
+        share = POLICY.settled if leader.family == "modes" and leader.options[1] else POLICY.good
+        if self.leaves_little(share) or leader.kept.get("nonlinearity", 1) < POLICY.chance_nonlinear:
+            return False
+        return nonlinearity(sample) >= POLICY.nonlinear
 
     def confine(self, model: FittedModel, reach: float) -> bool:
         bound = model.dynamics.bound = (1 + SLACK) * reach  # type: ignore[assignment]

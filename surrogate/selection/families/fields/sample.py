@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from surrogate.assimilation.kriging.checking import SPARSE
+from surrogate.assimilation.kriging.fitting import fit_process
+from surrogate.assimilation.kriging.prediction import Kriging
 from surrogate.data.observations import series_rows
 from surrogate.data.scaling import measure_climate
+from surrogate.dynamics.base import Frame
 from surrogate.dynamics.grid import Grid
 from surrogate.model.data import Data
 from surrogate.statespace.record import Record
@@ -136,8 +140,28 @@ class Sample:
         return on_sites(self.waves.filter(cells, gains), self.grid)
 
     @cached_property
+    def is_sparse(self) -> bool:
+        """Whether the usable rows hold too few readings for their own spectra to show the noise."""
+        return bool(self.usable.any() and self.seen[self.usable].mean() < SPARSE)
+
+    @property
+    def frame(self) -> Frame:
+        return Frame(self.data.climate.scaling, self.grid)
+
+    @cached_property
+    def kriging(self) -> Kriging:
+        return fit_process(self.frame, self.values, self.gaps, self.noise if self.noise_is_known else None)
+
+    @cached_property
+    def kriged(self) -> Array:
+        """From the rows before and after too, so it is for no forecast."""
+        return self.kriging.fill(self.values, self.gaps)[0]
+
+    @cached_property
     def noise(self) -> Array:
         """(field,) an upper bound on the variance of white noise in the observations."""
+        if self.is_sparse:
+            return self.kriging.noise
         if self.stretches:
             return np.average([m.noise for m in self.stretches], 0, [len(m.rows) for m in self.stretches])
         return self.waves.floor(self.spectrum).ravel()

@@ -1,0 +1,5 @@
+# Products of Fourier-filtered copies of the fields, a linear filter and a forcing field. It is learned by shooting.
+name: spectral
+degree: 3       # The most factors in a term. The cubic ones are of the fields themselves.
+substeps: 2     # The steps of RK4 in one interval.
+spacings: null  # The cells' sides, as `{axis: length}`. Null takes them from the coordinates.

@@ -1,0 +1,1 @@
+"""Multiple shooting: the weights and the first states of windows, fitted together to the readings."""

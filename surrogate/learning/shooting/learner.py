@@ -1,0 +1,393 @@
+"""``method=shooting``: multiple shooting (Bock 1981) over growing windows, and then EM.
+
+    start → shoot, for each length of window → EM
+
+Under a large model error a smoother blurs the states, and EM learns that blur. A run through a window has no model
+error, so only the right law can follow its readings. The schedule and the scales are this package's own.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from surrogate.assimilation.coordinates import Coordinates
+from surrogate.assimilation.estep import EStep
+from surrogate.assimilation.kriging.checking import needs_guess
+from surrogate.dynamics.base import Frame
+from surrogate.errors import DivergenceError, InputError
+from surrogate.learning.checks import require_smoothable_error
+from surrogate.learning.em.learner import EM
+from surrogate.learning.learner import Learner, Progress, snapshot
+from surrogate.learning.newton.quadratic import MAX_NEWTON_SIZE
+from surrogate.learning.prior import WEAK, WeightPrior
+from surrogate.learning.shooting import quasi_newton
+from surrogate.learning.shooting.minibatches import AdamState, Descent
+from surrogate.learning.shooting.objective import Objective
+from surrogate.learning.shooting.scales import FORCING_POWER, Precision
+from surrogate.learning.shooting.start import FAINTEST, first_reconstruction
+from surrogate.learning.shooting.windows import Readings, Windows, held_out_share
+from surrogate.registry import Count, NonNegative, register
+from surrogate.statespace.model import StateSpaceModel
+
+LENGTHS = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128)
+"""Each is short enough for the fit of the one before to lie in the basin of its optimum."""
+LBFGS_STEPS, ADAM_STEPS = 30, 400
+"""In one iteration."""
+BATCH_STATES = 400
+"""The first states of a minibatch hold about so many values."""
+MAX_WHITENED = 10_000
+"""The most weights whose Gram matrix is formed."""
+MAX_VALUES, MIN_ROWS = 1_000_000, 48
+"""L-BFGS takes so many of the first states. They determine its few weights, and it keeps sixty copies of them."""
+HELD_OUT, MAX_HELD_OUT = 0.04, 20_000
+"""The share of the readings that judge each iteration, and are not fitted."""
+PATIENCE, LEAST_GAIN, DECAY = 3, 0.005, 0.8
+"""After so many iterations that gain less than that share, Adam tries longer windows. Each slows it by the factor."""
+AS_GOOD = 0.015
+"""Later weights have seen longer windows or more steps, so they are taken unless they lose this share."""
+MAX_AMPLIFICATION = 15.0
+"""Adam visits a first state too seldom to converge in windows that amplify its squared error by more."""
+LEAST_LOSS = 1.5
+"""A term stays if it is worth so many times the logarithm of the readings' number: thrice Schwarz's cost, since the
+first states make up for more than ``Precision`` allows."""
+WARM_UP_READINGS = 10
+"""Of each variable, in which a filter finds the state."""
+ERROR_VALUES, ERROR_ROWS, ERROR_ITERATIONS = 10_000, 60, 6
+"""With the weights held, Q and R are estimated from at least so many readings and rows, in so many iterations."""
+
+
+@dataclass
+class Fitted:
+    """The reconstruction so far, and what follows from it. Tensors are on the CPU."""
+
+    states: Tensor | None = None
+    variances: Tensor | None = None
+    """(observed,) of a miss."""
+    forcing_power: Tensor | None = None
+    weights: Tensor | None = None
+    miss: float = math.inf
+    """The mean cost of a reading that is held out."""
+    length: int = 0
+    jumps: Tensor | None = None
+    """(field,) their mean square."""
+    kept: Tensor | None = None
+    """The mask of optional terms."""
+
+
+@dataclass
+class ShootingProgress(Progress):
+    spectrum: Tensor | None = None
+    noise: Tensor | None = None
+    """With ``spectrum``, as ``Start`` has it."""
+    level: int = 0
+    """Which of the lengths is in use."""
+    lowest: float = math.inf
+    """The least ``miss`` so far."""
+    stale: int = 0
+    """The iterations in a row that have gained nothing."""
+    latest: Fitted = field(default_factory=Fitted)
+    best: Fitted = field(default_factory=Fitted)
+    adam: AdamState = field(default_factory=AdamState)
+    opening: tuple[Tensor, Tensor] | None = None
+    """The first state and the standard deviation of its error, for a filter to start from."""
+    shot: bool = False
+    """Whether shooting is over."""
+    em: dict[str, Any] | None = None
+    """The state of EM, once that has begun."""
+
+
+@register("method", "shooting")
+class Shooting(Learner):
+    """Few weights are fitted by L-BFGS, and EM refines them with Q and R. Those of a large network, or beside a free
+    forcing, are held while EM estimates Q and R.
+
+    Args:
+        model: Its parameters that require a gradient are learned, in place.
+        frame: What its dynamics act on.
+        estep: The smoother, on the training rows.
+        seed: Of all random numbers.
+        iterations: The most that are made.
+        optimizer: By default Adam for a large network.
+        batch: The windows in one of Adam's minibatches.
+        window: The most rows in one.
+        prune: Whether optional terms are dropped.
+        budget: The seconds after which no further iteration begins.
+    """
+
+    sharded = stationary = True
+    progress: ShootingProgress
+
+    def __init__(
+        self,
+        model: StateSpaceModel,
+        frame: Frame,
+        estep: EStep,
+        seed: int,
+        iterations: Count = 200,
+        optimizer: Literal["lbfgs", "adam"] | None = None,
+        batch: Count | None = None,
+        window: Annotated[int, Field(ge=2, le=LENGTHS[-1])] = 32,
+        prune: bool = True,
+        budget: NonNegative | None = None,
+    ) -> None:
+        super().__init__(model, estep, seed, iterations)
+        dynamics, forcing = model.dynamics, model.dynamics.free_forcing()
+        count = len(Coordinates(dynamics)) - (0 if forcing is None else len(forcing))
+        few = count <= (MAX_NEWTON_SIZE if dynamics.optional_terms() is None else MAX_WHITENED)
+        self.frame, self.seconds, self.prunes, self.progress = frame, budget, prune, ShootingProgress()
+        self.uses_adam = optimizer == "adam" or (optimizer is None and (not few or batch is not None))
+        self.holds_weights = count > MAX_NEWTON_SIZE or forcing is not None
+        self.batch = batch or max(2, round(BATCH_STATES / model.size))
+        self.lengths = [*(length for length in LENGTHS if length < window), window]
+        self.training, self._em = estep.record, None
+        self.record = self.training.head(
+            len(self.training) if self.uses_adam else max(MAX_VALUES // model.size, MIN_ROWS)
+        )
+        require_smoothable_error(model, estep.filter)
+        refusals = {
+            "has no weights to learn. Name some with dynamics.learn, or use method=em": not (
+                count or dynamics.is_searched
+            ),
+            "needs dynamics that torch can differentiate. Use method=em": not dynamics.differentiable,
+            "takes no dynamics.walk, and no delays. Use method=em": dynamics.delayed
+            or model.size != frame.size,
+            "needs two rows that follow each other": not self.record.gaps.any(),
+            "has minibatches only for Adam. Drop method.batch, or method.optimizer": batch
+            and not self.uses_adam,
+            f"takes at most {MAX_WHITENED:,} weights for L-BFGS, and there are {count:,}. Use method.optimizer=adam": (
+                count > MAX_WHITENED and not self.uses_adam
+            ),
+        }
+        for reason in (reason for reason, applies in refusals.items() if applies):
+            raise InputError(f"method=shooting {reason}.")
+
+    def iterate(self) -> dict[str, float]:
+        progress = self.progress
+        if progress.shot:
+            figures = self._advance_em()
+            assert self._em is not None
+            progress.converged = self._em.finished and (self.holds_weights or self._em.progress.converged)
+            progress.stalled = self._em.finished and not progress.converged
+            return figures
+        if progress.spectrum is None:
+            self._start()
+        figures = self._shoot()
+        self._judge()
+        return figures
+
+    def complete(self) -> None:
+        if not self.progress.shot:
+            self._end_shooting()
+        while self._needs_errors:
+            self._advance_em()
+
+    def weight_covariance(self) -> Tensor | None:
+        return None if self.holds_weights else self.em.weight_covariance()
+
+    def results(self) -> dict[str, Any]:
+        best = self.progress.best
+        return {"shooting": {"optimizer": "adam" if self.uses_adam else "lbfgs", "window": best.length}}
+
+    def make_safer(self) -> str:
+        if self.progress.shot:
+            raise DivergenceError(
+                "The filter loses the state under the model that shooting has found. Try more filter.members or "
+                "dynamics.substeps."
+            )
+        return super().make_safer()
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        super().set_extra_state(state)
+        self._em = None
+
+    @property
+    def em(self) -> EM:
+        """On the same model. If it holds the weights, on the first rows alone."""
+        if self._em is None:
+            record, limit = self.training, {}
+            if self.holds_weights:
+                record = record.head(max(ERROR_ROWS, round(ERROR_VALUES / record.values_per_row())))
+                limit = {"iterations": ERROR_ITERATIONS, "tolerance": 1e-4}
+            estep = self.estep.on(record, {})
+            if not estep.filter.local:
+                estep.overlap = max(
+                    estep.overlap, round(WARM_UP_READINGS / max(float(self.density.mean()), 0.08))
+                )
+            if (opening := self.progress.opening) is not None:
+                estep.guess = lambda _, row: None if row else opening
+            with self._weights_for_em():
+                em = EM(self.model, estep, self.seed, warm_up=0, prior=WEAK, **limit)
+            if self.progress.em is not None:
+                em.set_extra_state(snapshot(self.progress.em))
+            vars(self)["_em"] = em  # No submodule, or checkpoints would hold the model twice.
+        assert self._em is not None
+        return self._em
+
+    @cached_property
+    def held_out(self) -> Tensor:
+        seen = self.record.informative(0, len(self.record)).isfinite()
+        return held_out_share(seen, self.seed, HELD_OUT, MAX_HELD_OUT)
+
+    @cached_property
+    def density(self) -> Tensor:
+        """(observed,) the share of the rows with a reading."""
+        return self.record.informative(0, len(self.record)).isfinite().double().mean(0)
+
+    @property
+    def _needs_errors(self) -> bool:
+        return not self.em.finished and self.em.progress.iteration < ERROR_ITERATIONS
+
+    @property
+    def _longest_series(self) -> int:
+        return max(stop - start for start, stop in self.record.series())
+
+    def _start(self) -> None:
+        progress, record, dynamics = self.progress, self.record, self.model.dynamics
+        values = record.without_spikes(0, len(record)).masked_fill(self.held_out, math.nan)
+        start = first_reconstruction(
+            self.model, self.frame, self.estep.on(record, {}), values, self.generator()
+        )
+        progress.spectrum, progress.noise = start.spectrum, start.noise
+        states = start.states.to(self.model.initial_mean.dtype)
+        progress.latest = Fitted(states, start.noise, FORCING_POWER * start.spectrum)
+        objective = self._objective()
+        dynamics.scale_to(*objective.sample(), restart=not objective.beats_persistence())
+        if self.uses_adam:
+            Descent(objective, progress.adam).regress(self._draws())
+        else:
+            quasi_newton.regress(objective)
+
+    def _shoot(self) -> dict[str, float]:
+        """One iteration on the windows."""
+        progress, objective = self.progress, self._objective()
+        windows, forcing = objective.windows, self.model.dynamics.free_forcing()
+        if self.uses_adam:
+            firsts = Descent(objective, progress.adam).shoot(ADAM_STEPS, self.batch, self._draws())
+        else:
+            firsts = quasi_newton.shoot(objective, LBFGS_STEPS)
+        states, misses, jumps = windows.trajectory(firsts)
+        if not states.isfinite().all():
+            raise DivergenceError("The runs through the windows are no longer finite.")
+        costs, read = windows.readings.costs(misses).double(), misses != 0
+        judged = self.held_out if self.held_out.any() else read
+        figures = {
+            "loss": float(costs[read & ~self.held_out].mean()),
+            "held_out_loss": float(costs[judged].mean()),
+        }
+        power = objective.forcing_power if forcing is None else objective.shrink_forcing()
+        jumps = jumps.view(-1, self.frame.fields, self.frame.sites).square().mean((0, 2)).nan_to_num()
+        progress.latest = replace(
+            progress.latest,
+            states=states,
+            forcing_power=power,
+            miss=figures["held_out_loss"],
+            length=windows.length,
+            jumps=jumps,
+        )
+        if self.prunes and not self.uses_adam and self.model.dynamics.optional_terms():
+            self._objective().weight_scales().prune(LEAST_LOSS * math.log(int(read.sum()) + 1))
+        optional = self.model.dynamics.optional_terms()
+        progress.latest.weights, progress.latest.kept = (
+            objective.weights.get(),
+            optional and optional[1].cpu(),
+        )
+        return figures | {"window": windows.length}
+
+    def _judge(self) -> None:
+        """Windows grow until the readings that are held out are met no better."""
+        progress = self.progress
+        miss, patience = progress.latest.miss, PATIENCE if self.uses_adam else 0
+        if miss < (1 + AS_GOOD) * progress.lowest:
+            progress.best = replace(progress.latest, states=None)
+        progress.stale = 0 if miss < (1 - LEAST_GAIN) * progress.lowest else progress.stale + 1
+        progress.lowest = min(progress.lowest, miss)
+        progress.adam.learning_rate *= DECAY if progress.stale else 1
+        may_grow = progress.level + 1 < len(self.lengths) and progress.latest.length < self._longest_series
+        if progress.stale > 2 * patience or not (may_grow or self.uses_adam):
+            self._end_shooting()
+        elif progress.stale == patience:
+            progress.level += may_grow
+            if may_grow and self.uses_adam and self._objective().amplification() > MAX_AMPLIFICATION:
+                progress.level -= 1
+
+    @torch.no_grad()
+    def _end_shooting(self) -> None:
+        """Go back to the best weights, and give EM first guesses of Q and R."""
+        progress, model, best = self.progress, self.model, self.progress.best
+        assert best.weights is not None and best.jumps is not None and progress.noise is not None
+        Coordinates(model.dynamics).set(best.weights)
+        if best.kept is not None:
+            model.dynamics.keep(best.kept)
+        _rescale(model.model_error, float(best.jumps.mean()) / best.length / 4 + FAINTEST)
+        _rescale(model.obs_error, float(progress.noise.mean()))
+        if needs_guess(model, self.estep) and progress.latest.states is not None:
+            progress.opening = progress.latest.states[0].clone(), best.jumps.mean().sqrt()
+        progress.shot, progress.latest, progress.adam = True, Fitted(), AdamState()
+
+    def _advance_em(self) -> dict[str, float]:
+        em = self.em
+        with self._weights_for_em():
+            figures = em.advance()
+        self.progress.em, self.posterior = em.get_extra_state(), em.posterior
+        self.progress.recoveries += em.progress.recoveries[len(self.progress.recoveries) :]
+        self.estep.overlap = em.estep.overlap
+        return figures
+
+    def _objective(self) -> Objective:
+        progress, latest, record = self.progress, self.progress.latest, self.record
+        assert progress.spectrum is not None and latest.states is not None
+        assert latest.variances is not None and latest.forcing_power is not None
+        length, fields = self.lengths[progress.level], self.frame.fields
+        readings = Readings(
+            record, self.held_out, latest.variances, max(float(latest.states.abs().max()), 3.0)
+        )
+        told = self.density / latest.variances
+        per_row = (
+            told.view(fields, -1).mean(1)
+            if len(told) == self.model.size
+            else (told.sum() / self.model.size).expand(fields)
+        )
+        precision = Precision(
+            progress.spectrum, per_row.view(-1, *[1] * (progress.spectrum.ndim - 1)), length, len(record)
+        )
+        # Adam visits a first state a few times only, so new cuts let it gain from its neighbours.
+        shift = self.uses_adam * int(torch.randint(length, (), generator=self._draws(), device="cpu"))
+        prior = WeightPrior(self.model.dynamics, None, WEAK)
+        return Objective(
+            Windows(self.model, readings, length, shift),
+            latest.states,
+            precision,
+            prior,
+            latest.forcing_power,
+        )
+
+    def _draws(self) -> torch.Generator:
+        return torch.Generator(device="cpu").manual_seed(
+            self.generator(self.progress.iteration).initial_seed()
+        )
+
+    @contextmanager
+    def _weights_for_em(self) -> Iterator[None]:
+        held = Coordinates(self.model.dynamics).parameters if self.holds_weights else []
+        for weight in held:
+            weight.requires_grad_(False)
+        try:
+            yield
+        finally:
+            for weight in held:
+                weight.requires_grad_(True)
+
+
+def _rescale(covariance: Any, variance: float) -> None:
+    """Give it this mean variance, as far as it is learned."""
+    if parts := covariance.learned_parts():
+        change = math.log(variance / float(covariance.variances().mean()))
+        for part in parts:
+            part.log_variance += change
