@@ -22,6 +22,7 @@ nav:
       - gallery/driven_system.md
       - gallery/gaps_in_a_map.md
       - gallery/partial_differential_equation.md
+      - gallery/sparse_turbulence.md
       - gallery/seasonal_forecast.md
       - gallery/calibration.md
       - gallery/online_estimation.md
@@ -39,6 +40,7 @@ nav:
           - parameter-fields.md
       - Other methods:
           - methods.md
+          - networks.md
           - large-grids.md
           - online.md
           - iterative.md

@@ -19,14 +19,20 @@ ROOT = Path(__file__).parents[1]
 PAGES = ROOT / "docs" / "gallery"
 NAMES = (
     *("chaotic_equations", "pendulum_from_its_angle", "driven_system", "gaps_in_a_map"),
-    *("partial_differential_equation", "seasonal_forecast", "calibration", "online_estimation"),
+    *(
+        "partial_differential_equation",
+        "sparse_turbulence",
+        "seasonal_forecast",
+        "calibration",
+        "online_estimation",
+    ),
 )
 WIDTH = 800
 INDEX = """\
 # Gallery
 
 Each example is a short script in `examples/gallery/`. It makes its own data or takes them from a package, and
-runs in seconds. The seasonal forecast needs statsmodels, which `make install` brings.
+all but the turbulence run in seconds. The seasonal forecast needs statsmodels, which `make install` brings.
 
     python examples/gallery/chaotic_equations.py
 

@@ -54,6 +54,13 @@ def hurry(monkeypatch):
     for name in ("l63", "l96", "l05iii", "l96_two_scale", "l96_stochastic", "l96_tracer", "l96_plane", "ks"):
         monkeypatch.setattr(lookup("model", name), "spinup", 0.5)
     monkeypatch.setattr(lookup("model", "kolmogorov"), "spinup", 0.5)
+    for name in (
+        "learner.LBFGS_STEPS",
+        "learner.ADAM_STEPS",
+        "learner.ERROR_ITERATIONS",
+        "minibatches.REGRESSION_STEPS",
+    ):
+        monkeypatch.setattr(f"surrogate.learning.shooting.{name}", 2)
     horizon = ReferenceForecasts.horizon
     monkeypatch.setattr(
         ReferenceForecasts, "horizon", lambda self, step, leads: horizon(self, step, min(leads, 10))

@@ -81,6 +81,16 @@ def test_partial_differential_equation():
     assert (found["forecast"] - found["truth"])[:10].std() < 0.2 * found["truth"].std()
 
 
+def test_sparse_turbulence(monkeypatch):
+    """The search reaches a spectral law, whose products are the advection."""
+    monkeypatch.setattr("surrogate.learning.shooting.learner.LENGTHS", (4, 32))
+    cuts = ("32, 400", "16, 70"), ("4 * np.cos(4 * axis)", "2 * np.cos(2 * axis)"), ("< 0.1)", "< 0.3)")
+    found = follow("sparse_turbulence", *cuts)
+    terms = found["model"].terms.set_index("term")["coefficient"]
+    assert terms[["(∂y w) (∂x |∇|⁻²w)", "(∂x w) (∂y |∇|⁻²w)"]].tolist() == pytest.approx([1, -1], abs=0.2)
+    assert found["errors"].std() < 0.1 * found["truth"].std() and 0.75 < found["inside"] < 0.98
+
+
 def test_seasonal_forecast(monkeypatch):
     monkeypatch.setattr("surrogate.evaluation.run.run_freely", lambda *_: Assessment())
     found = follow("seasonal_forecast", ("steps=36", "steps=4"))

@@ -8,8 +8,9 @@ walk: null        # The parameters that follow a random walk, as `{name: Ïƒ}`. Ï
 spread: null      # How uncertain those parameters are at the start, as `{name: std}` or as a share of their size. Null
                   # takes 0.1.
 substeps: null    # The integrator's steps in one interval. Null follows `model.max_step`.
-correction: null  # The network: `conv`, `local`, `dense`, `sleek` or `linear`. Null takes `conv` on a grid, and `dense`
-                  # otherwise. `library` selects named terms, and takes its keys `degree`, `functions` and `terms`.
+correction: null  # The network: `conv`, `local`, `dense`, `sleek`, `linear`, `spectral`, `unet`, or your own module or
+                  # `file.py:Name`. Null takes `conv` on a grid, and `dense` otherwise. `library` selects named terms,
+                  # and takes its keys `degree`, `functions` and `terms`.
 radius: null      # The `radius` of the correction. 0 lets it see only its own site.
 filters: null     # The `filters` of the correction.
 layers: []        # The widths of tanh layers beside the quadratic, such as `[8]`.

@@ -115,6 +115,8 @@ class SharedLaw:
     """The standardized (state,) that becomes zero."""
     error_factor: Tensor | float = 1.0
     """(field,) the variance of its errors, over that of the model's."""
+    levels: Mapping[str, Tensor] = field(default_factory=dict)
+    """The (field,) values of weights that each site has for itself."""
 
 
 class Dynamics(nn.Module, ABC):
@@ -130,6 +132,8 @@ class Dynamics(nn.Module, ABC):
     """Whether its hidden variables are past values of the observed ones: in their units, with no model error."""
     is_searched = False
     """Whether the search finds its law."""
+    weight_decay = 0.06
+    """Under Adam. Small weights make a smooth law, which holds better beyond the states that it has seen."""
     flow_substeps: int | None = None
     """Given where its step is so many of RK4 on ``rate``, so that another flow rate can be added to that."""
     needs_even_steps = False

@@ -70,6 +70,7 @@ class Hybrid(Physics):
                     "dynamics.correction is added to the flow rate. Write it as forward(x), not step."
                 )
         self.correction: Dynamics = build("dynamics", section, frame=frame, generator=generator, system=own)
+        self.weight_decay = self.correction.weight_decay
 
     @classmethod
     def needs_shooting(cls, options: Options) -> bool:

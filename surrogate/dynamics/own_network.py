@@ -1,5 +1,6 @@
 """``dynamics=network``: the user's own network, as they wrote it, with weights in units that can be trained."""
 
+import copy
 from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
@@ -54,8 +55,10 @@ class OwnNetwork(Physics):
                 "dynamics=network trains your own nn.Module. Give it as model=module or model=file.py."
             )
         # A learned flow rate makes up for the error of the integrator, so one step does.
-        usual = None if system.declared["max_step"] else 1
-        super().__init__(frame, system, learn, guess, positive, None, None, substeps or usual)
+        system = copy.copy(system)
+        system.declared = system.declared | {"max_step": system.declared["max_step"] or frame.step}
+        system.max_step = system.declared["max_step"]
+        super().__init__(frame, system, learn, guess, positive, None, None, substeps)
         assert isinstance(self.system, Custom)
         if not self.differentiable:
             raise InputError(
@@ -98,7 +101,7 @@ class OwnNetwork(Physics):
                 order.append((weight, bias))
                 self._standardize(layer, weight, bias, arguments[0], restart)
 
-        hooks = [layer.register_forward_pre_hook(partial(standardize, *own)) for layer, *own in self._layers]
+        hooks = [layer.register_forward_pre_hook(partial(standardize, w, b)) for layer, w, b in self._layers]
         try:
             self.rate(states, inputs)
         finally:
@@ -143,8 +146,9 @@ class OwnNetwork(Physics):
             self._estimate(bias).scale.fill_(1.0)
         if restart:
             # The module's own start becomes the weight, so that a decay of that leads to a smooth network.
-            for estimate, unit in [(own, spreads), *([] if bias is None else [(self._estimate(bias), 1.0)])]:
-                estimate.weight.copy_(estimate.offset / unit / estimate.scale)
+            own.offset /= spreads
+            for estimate in [own] if bias is None else [own, self._estimate(bias)]:
+                estimate.weight.copy_(estimate.offset / estimate.scale)
                 estimate.offset.zero_()
             values = self._values()
             vars(layer).update({"weight": values[weight]} | ({} if bias is None else {"bias": values[bias]}))

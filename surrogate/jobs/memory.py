@@ -35,7 +35,7 @@ def estimate(learner: Learner, rows: int, device: torch.device) -> Needs:
     copies = not getattr(learner, "refine", False)  # Refinement takes its M-steps on a part of a long record.
     smaller = "lower filter.members, use filter=letkf on a grid, or choose fewer data.variables"
     shorter = "use a shorter record (data.steps), fewer data.variables, or trainer.precision=32"
-    return {
+    return learner.needs() | {
         "the smoother": (2.5 * batch + forecast, smaller),
         # The mean, variance and filtered mean of two passes; the M-step's copy; times and likelihoods.
         "the reconstruction": (6 * resident + copies * rows * state + 60 * rows, shorter),

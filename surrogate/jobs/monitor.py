@@ -15,6 +15,8 @@ from surrogate.learning.fitting import Fitter
 
 SHOWN = {
     "log_likelihood": "log-lik {:.4f}",
+    "window": "window {:.0f}",
+    "held_out_loss": "held-out loss {:.4f}",
     "sigma_q": "σ_q {:.3g}",
     "state_rmse": "RMSE {:.3g}",
     "horizon": "π½ {:.2f}",

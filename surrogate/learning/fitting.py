@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from surrogate.assimilation.coordinates import Coordinates
+from surrogate.assimilation.distributed import from_all, processes
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.assimilation.kriging.checking import Reference
 from surrogate.assimilation.spill import release
@@ -109,7 +110,7 @@ class Fitter:
             problem = suit_readings(problem)
         self.problem, self.learner = problem, learner or learner_for(problem)
         self.best: dict[str, Any] | None = None
-        self._began = time.monotonic()
+        self._began, self._agreed_late = time.monotonic(), False
 
     @property
     def settings(self) -> Settings:
@@ -132,6 +133,9 @@ class Fitter:
     @property
     def out_of_time(self) -> bool:
         """Whether ``method.budget`` is spent. The first iteration is always made."""
+        return self._agreed_late if processes() > 1 else self._is_late()
+
+    def _is_late(self) -> bool:
         budget = math.inf if self.learner.seconds is None else self.learner.seconds
         return self.progress.iteration > 0 and time.monotonic() >= self._began + budget
 
@@ -143,6 +147,9 @@ class Fitter:
     def advance(self) -> None:
         """One iteration."""
         figures = self.learner.advance()
+        self._agreed_late = any(
+            from_all(self._is_late())
+        )  # A process that went on alone would wait for ever.
         # Likelihoods compare only on the same rows. A method that logs none keeps its latest model.
         rank = [figures.get("rows", 0), figures.get("log_likelihood", -math.inf)]
         if self.best is None or rank >= self.best["rank"]:

@@ -11,6 +11,7 @@ from surrogate.assimilation.coordinates import Coordinates
 from surrogate.assimilation.estep import EStep, Posterior
 from surrogate.errors import DivergenceError
 from surrogate.learning.checks import require_tracking
+from surrogate.memory import Needs
 from surrogate.statespace.linalg import random_stream
 from surrogate.statespace.model import StateSpaceModel
 from surrogate.statespace.record import Record
@@ -87,6 +88,10 @@ class Learner(nn.Module, ABC):
 
     def complete(self) -> None:
         """Do what a model needs in any case, if the iterations were cut short. No checkpoint holds it."""
+
+    def needs(self) -> Needs:
+        """Of the memory, besides what the smoother takes."""
+        return {}
 
     def weight_covariance(self) -> Tensor | None:
         """The (weight, weight) posterior covariance, where the method knows it."""

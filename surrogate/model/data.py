@@ -126,6 +126,7 @@ def _stated_variances(
 def code_files(settings: Settings) -> list[str]:
     """The user's Python files that the settings name. Trusted only where the user has just typed them."""
     named: list[Any] = [settings.model and settings.model.get("source"), settings.state.operator]
+    named.append(settings.dynamics.get("correction"))
     return list(
         dict.fromkeys(split_reference(name)[0] for name in named if is_reference(name) and name[0] != "<")
     )

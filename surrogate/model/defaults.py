@@ -196,10 +196,12 @@ def _require_agreement(settings: Settings, data: Data, family: type[Dynamics]) -
                 f"dynamics={given.name} is fitted by regression, and cannot go with {reason}. Change that, or use "
                 "dynamics=conv."
             )
-    elif is_searched(settings, family) and (method != "em" or given.get("walk")):
+    elif is_searched(settings, family) and (
+        method not in ("em", *["shooting"] * bool(grid)) or given.get("walk")
+    ):
         raise InputError(
-            "Seasons, memory and corrections are searched for with method=em, and without dynamics.walk. Drop one "
-            "or the other."
+            "Seasons, memory and corrections are searched for with method=em, and without dynamics.walk; on a grid, "
+            "also with method=shooting. Drop one or the other."
         )
 
 

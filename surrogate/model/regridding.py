@@ -64,7 +64,8 @@ def on_grid(model: FittedModel, shape: int | Sequence[int]) -> FittedModel:
     )
     moved = FittedModel.build(blueprint)
     old, new = model.space, moved.space
-    new.dynamics.load_state_dict(law.weights, strict=False)
+    levels = {name: values.repeat_interleave(target.sites) for name, values in law.levels.items()}
+    new.dynamics.load_state_dict({**law.weights, **levels}, strict=False)
     for name, covariance in (("model_error", old.variable_error), ("obs_error", old.obs_error)):
         if isinstance(covariance, Spectral | Stationary):
             setattr(new, name, covariance.on_grid(target, law.error_factor))

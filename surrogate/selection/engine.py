@@ -63,7 +63,9 @@ def _is_banded(structure: str | None) -> bool:
 def _needs_other_errors(asked: Problem, filter: str) -> bool:
     """Whether a model that was fitted with this ``filter`` has not yet met all that the settings ask for."""
     given, wanted = asked.requested, asked.model.blueprint
-    other = given.smoother.name != "enrts" or given.obs_error.structure not in INDEPENDENT or wanted.initial
+    other = (
+        given.smoother.name != "enrts" or given.obs_error.structure not in INDEPENDENT or bool(wanted.initial)
+    )
     if filter != "spectral":
         other = other or _is_banded(given.model_error.structure)
         return bool(not wanted.observed_layout.grid and (other or wanted.filter["name"] != filter))

@@ -35,6 +35,7 @@ JOBS = {
     "online_em": [*PHYSICS, "data.model_noise=0.1"],
     "likelihood": [*PHYSICS, "dynamics.learn=[rho]", "method.evaluations=2"],
     "augmented": [*PHYSICS, "dynamics.learn=[rho]"],
+    "shooting": [*PHYSICS, "dynamics.learn=[rho]", "method.window=2"],
     "windowed": [*PHYSICS, "dynamics.learn=[rho]"],
 }
 

@@ -166,13 +166,18 @@ class Reference:
             self._blend(record, posterior, weights, distances)
         return Check(scattered, whole_sites, replaced, self.frame.scaling.scale[::sites].tolist())
 
+    def analysis(self, record: Record, row: int) -> Tensor:
+        """The (observed,) mean at that row, from the readings up to it."""
+        rows = slice(max(row - CONTEXT // 2, 0), row + 1)
+        return torch.from_numpy(self.kriging.latest(_sound(record, rows.start, rows.stop), record.gaps[rows]))
+
     def _compare(
         self, model: StateSpaceModel, estep: EStep, record: Record, generator: torch.Generator
     ) -> tuple[list[Comparison], list[Comparison]]:
         head = record.head(max(math.ceil(TRIAL_READINGS / record.values_per_row()), TRIAL_ROWS))
         values, random, sites = _sound(head, 0, len(head)), np.random.default_rng(0), self.frame.sites
         seen = np.isfinite(values)
-        whole = seen & some_sites(seen.any(0), sites, random, HELD_SITES)
+        whole = seen & some_sites(seen.sum(0) > 0, sites, random, HELD_SITES)
         single = seen & ~whole & (random.random(seen.shape) < HELD_READINGS)
         hidden = whole | single
         kriged, own = np.zeros((2, *values.shape))

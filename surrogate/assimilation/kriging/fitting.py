@@ -35,9 +35,9 @@ def fit_process(frame: Frame, values: Array, gaps: Array, noise: Array | None = 
     seen = np.isfinite(anomalies).sum((1, 2))
     variances = np.where(seen > 1, np.nansum(anomalies**2, (1, 2)) / seen.clip(1), 1).clip(1e-12)
     with torch.no_grad():
-        process.log_variance += torch.from_numpy(np.log(variances))
-        process.log_power -= torch.linspace(0, FIRST_SLOPE, process.log_power.shape[1], device="cpu")
-        process.log_time += math.log(FIRST_TIME)
+        process.log_variance.data += torch.from_numpy(np.log(variances))
+        process.log_power.data -= torch.linspace(0, FIRST_SLOPE, process.log_power.shape[1], device="cpu")
+        process.log_time.data += math.log(FIRST_TIME)
     known = noise is not None
     log_noise = nn.Parameter(
         torch.from_numpy(np.log(FIRST_NOISE * variances if noise is None else noise)), not known
@@ -52,7 +52,7 @@ def fit_process(frame: Frame, values: Array, gaps: Array, noise: Array | None = 
 
         def cost(point: Tensor) -> tuple[float, Tensor]:
             weights.set(point)
-            bends = sum(curve.diff(2).square().sum() for curve in (process.log_power, process.log_time))
+            bends = process.log_power.diff(2).square().sum() + process.log_time.diff(2).square().sum()
             misfits = (own.cost((log_noise.exp() + floor)[own.field.field]) for own in blocks)
             value, slope = weights.summed([bends / 2, *misfits], shared=False)
             shift = (point - first) / PRIOR_SPREAD**2 / len(point)

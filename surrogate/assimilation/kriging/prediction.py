@@ -35,7 +35,7 @@ class Kriging:
             moments = self._predict(field, tiles, NEIGHBOURS)
             where = tiles.rows, own.start + tiles.sites
             mean[where], variance[where] = mean[where] + moments[0], moments[1]
-        if (unread := ~np.isfinite(values).any(0)).any():
+        if (unread := np.isfinite(values).sum(0) == 0).any():
             self._doubt_unread(unread, mean, variance, values, gaps)
         return mean, variance
 
@@ -50,6 +50,17 @@ class Kriging:
                 )
                 mean[rows, own.start + sites] += shift
         return mean[wanted], variance[wanted]
+
+    def latest(self, values: Array, gaps: Array) -> Array:
+        """The (state,) mean at the last row."""
+        mean = self._prior(1)[0][0]
+        for own, field in self._fields(values, gaps):
+            tiles = _tiles(field, 1)
+            shifts = self._predict(
+                field, Points(tiles.rows + len(values) - 1, tiles.sites), POINT_NEIGHBOURS
+            )[0]
+            mean[own.start + tiles.sites] = mean[own.start + tiles.sites] + shifts
+        return mean
 
     def _doubt_unread(self, unread: Mask, mean: Array, variance: Array, values: Array, gaps: Array) -> None:
         """No pair of readings tells how such a site covaries with its neighbours, so the fit has extrapolated that.
@@ -112,10 +123,10 @@ def some_sites(read: Mask, sites: int, random: np.random.Generator, share: float
 
 
 def _tiles(field: Neighbourhoods, rows: int) -> Points:
-    """(tile, point), which cover all rows and sites. Each starts with its middle, and repeats that to fill up."""
+    """(tile, point), which cover so many rows. Each starts with its middle, and repeats that to fill up."""
     grid, widths = field.grid, np.array([field.duration, *field.lengths])
     volume, limits = (
-        min(OWN_READINGS * rows * grid.sites / len(field.values), MAX_TILE),
+        min(OWN_READINGS * len(field.clock.ticks) * grid.sites / len(field.values), MAX_TILE),
         np.array([rows, *grid.shape]),
     )
     sides = np.ones(len(widths), int)
@@ -129,7 +140,7 @@ def _tiles(field: Neighbourhoods, rows: int) -> Points:
         steps = np.arange(counts.max())
         return order[first[:, None] + steps * (steps < counts[:, None])]
 
-    series = field.clock.series
+    series = field.clock.series[:rows]
     in_time = np.divmod(np.arange(rows) - np.searchsorted(series, series), sides[0])
     in_space = np.divmod(grid.positions, sides[1:])
     times = groups(series * rows + in_time[0], np.abs(in_time[1] - sides[0] // 2))

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from surrogate.dynamics.base import Dynamics, Frame
+from surrogate.dynamics.base import Dynamics, Frame, SharedLaw
 from surrogate.dynamics.fields.derivatives import Derivatives, Hartley
 from surrogate.dynamics.grid import Grid
 from surrogate.dynamics.integrators import Duration
@@ -57,6 +57,9 @@ class GaussianProcess(Dynamics):
     def rate(self, x: Tensor, inputs: Tensor | None = None) -> Tensor:
         """The mean over one step."""
         return self(x) - x
+
+    def shared_law(self) -> SharedLaw:
+        return SharedLaw(self.state_dict(), levels={"mean": self.mean.view(self.fields, -1).mean(1)})
 
     def in_real_numbers(self) -> Dynamics:
         real = copy.deepcopy(self).requires_grad_(False)

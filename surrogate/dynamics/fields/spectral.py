@@ -10,7 +10,7 @@ import torch
 from pydantic import Field
 from torch import Tensor, nn
 
-from surrogate.dynamics.base import DataTraits, Dynamics, Frame, Options, midpoint
+from surrogate.dynamics.base import DataTraits, Dynamics, Frame, Options, SharedLaw, midpoint
 from surrogate.dynamics.fields.derivatives import Derivatives, Hartley
 from surrogate.dynamics.integrators import Duration, integrate, integrate_driven
 from surrogate.dynamics.networks import require_grid
@@ -114,6 +114,12 @@ class Spectral(Dynamics):
         needed = {i for pair, is_in in zip(self.pairs, pairs.tolist(), strict=True) for i in pair if is_in}
         self._factors = sorted(needed | set(range(self.frame.fields)))
         self._has_pairs, self._has_triples = bool(needed), bool(triples.any())
+
+    def shared_law(self) -> SharedLaw:
+        """With the mean of each field's forcing."""
+        return SharedLaw(
+            self.state_dict(), levels={"forcing": self.forcing.detach().view(self.frame.fields, -1).mean(1)}
+        )
 
     def in_real_numbers(self) -> Dynamics:
         real = copy.deepcopy(self).requires_grad_(False)

@@ -54,6 +54,8 @@ class UNet(Dynamics):
         substeps: Steps of RK4 in one interval.
     """
 
+    weight_decay = 0.015  # Its filters are linear, so it is smooth whatever their size.
+
     def __init__(
         self,
         frame: Frame,

@@ -14,6 +14,7 @@ from surrogate.dynamics.systems.base import System
 from surrogate.dynamics.wrappers.base import Wrapper
 from surrogate.errors import InputError
 from surrogate.registry import Count, Positive, register
+from surrogate.usercode import Code
 
 
 @register("dynamics", "anomalies")
@@ -28,6 +29,7 @@ class Anomalies(Wrapper):
         base: Mapping[str, Any],
         features: Count,
         gain: Positive,
+        code: Code = (),
     ) -> None:
         super().__init__()
         own = frame.part(range(frame.size), frame.inputs - features)
@@ -36,6 +38,7 @@ class Anomalies(Wrapper):
             replace(own, scaling=replace(own.scaling, scale=own.scaling.scale / gain)),
             system,
             generator,
+            code,
         )
         self.gain, self.background = gain, nn.Buffer(frame.scaling.scale.new_zeros(features, frame.size))
 

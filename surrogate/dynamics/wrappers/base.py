@@ -11,6 +11,7 @@ from surrogate.dynamics.base import DataTraits, Dynamics, Frame, Options, Penalt
 from surrogate.dynamics.systems.base import System
 from surrogate.errors import InputError
 from surrogate.registry import build
+from surrogate.usercode import Code
 
 
 class Wrapper(Dynamics):
@@ -20,10 +21,15 @@ class Wrapper(Dynamics):
     base_frame: Frame
 
     def hold(
-        self, section: Mapping[str, Any], frame: Frame, system: System | None, generator: torch.Generator
+        self,
+        section: Mapping[str, Any],
+        frame: Frame,
+        system: System | None,
+        generator: torch.Generator,
+        code: Code = (),
     ) -> None:
         self.base_frame = frame
-        self.base = build("dynamics", section, frame=frame, system=system, generator=generator)
+        self.base = build("dynamics", section, frame=frame, system=system, generator=generator, code=code)
         for name in ("uses_equations", "delayed", "needs_even_steps", "differentiable"):
             setattr(self, name, getattr(self.base, name))
 

@@ -29,6 +29,7 @@ LINES: dict[str, dict[str, Any]] = {
     "linear": {"color": "#d9822b"},
     "autoregression": {"color": "#2f9e6e"},
     "eof": {"color": "#c2476b"},
+    "gaussian_process": {"color": "#8c6d31"},
     "linear_with_inputs": {"color": "#9b59b6"},
 }
 STYLE: dict[Any, Any] = {

@@ -5,6 +5,7 @@ import torch
 import xarray as xr
 from torch import Tensor
 
+from surrogate.assimilation.kriging.checking import Reference
 from surrogate.data.observations import Observations
 from surrogate.errors import DivergenceError
 from surrogate.evaluation.assessment import Assessment
@@ -44,7 +45,10 @@ def score_forecasts(
 
     The record's (row,) ``times`` name the origins of the examples. The rest is as for ``Hindcast``.
     """
-    baselines = Baselines(training, fitted.observed_scaling, fitted.observed_layout.grid is not None)
+    reference = Reference.of(fitted.space, fitted.blueprint.frame, training)
+    baselines = Baselines(
+        training, fitted.observed_scaling, fitted.observed_layout.grid is not None, reference
+    )
     try:
         hindcast = Hindcast(fitted, record, baselines, first, leads, members, generator)
     except DivergenceError as error:

@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 import pandas as pd
 import torch
 from numpy.typing import NDArray
 
+from surrogate.assimilation.kriging.checking import Reference
 from surrogate.data.lazy import blocks
 from surrogate.dynamics.scaling import Scaling
 from surrogate.statespace.record import Record
@@ -117,13 +119,17 @@ class Baselines:
         training: The rows that the surrogate was fitted to.
         scaling: Of the observations.
         on_grid: Whether they are fields, which also get a model of their leading patterns.
+        reference: The Gaussian process of a field with gaps.
 
     Attributes:
         mean, variance: (observed,) of the training rows, in the user's units.
         labels: What the report calls each.
     """
 
-    def __init__(self, training: Record, scaling: Scaling, on_grid: bool = False) -> None:
+    def __init__(
+        self, training: Record, scaling: Scaling, on_grid: bool = False, reference: Reference | None = None
+    ) -> None:
+        self.reference = reference
         self.scaling, size = scaling, len(scaling.scale)
         self.mean, self.variance = _climate(training, scaling)
         self.centre = scaling.standardize(torch.from_numpy(self.mean)).numpy()
@@ -146,6 +152,8 @@ class Baselines:
             self.labels["eof"] = (
                 f"linear VAR(1) of {len(model.patterns)} EOF{'s' * (len(model.patterns) > 1)}"
             )
+        if reference:
+            self.labels["gaussian_process"] = "Gaussian process"
         if (inputs := training.interval_inputs(torch.from_numpy(start + index))) is not None:
             self.models["linear_with_inputs"] = fit(1, groups, inputs.numpy())
             self.labels["linear_with_inputs"] = f"linear {kind}(1) with inputs"
@@ -167,6 +175,19 @@ class Baselines:
         fixed = {"persistence": self._restore(past[:, 0]), "climatology": self.mean}
         for fitted in zip(*(model.forecasts(past, inputs) for model in self.models.values()), strict=True):
             yield fixed | dict(zip(self.models, map(self._restore, fitted), strict=True))
+
+    def kriged(self, record: Record, origins: NDArray[np.intp], gaps: Array) -> Iterator[dict[str, Array]]:
+        """The same of the Gaussian process, if there is one, from rows of the ``record`` over (lead, origin) gaps."""
+        if (reference := self.reference) is None:
+            yield from repeat({}, len(gaps))
+            return
+        starts = torch.stack([reference.analysis(record, int(row)) for row in origins])
+        for elapsed in torch.from_numpy(gaps.cumsum(0)):
+            yield {
+                "gaussian_process": self._restore(
+                    reference.kriging.process(starts, None, elapsed[:, None]).numpy()
+                )
+            }
 
     def _restore(self, values: Array) -> Array:
         return self.scaling.restore(torch.from_numpy(values)).numpy()

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from functools import partial
 from itertools import islice
+from operator import or_
 from typing import Any
 
 import numpy as np
@@ -145,7 +146,8 @@ class Hindcast:
         inputs = self.record.interval_inputs(torch.from_numpy(targets))
         known = [None] * len(targets) if inputs is None else list(inputs.numpy())
         others = self.baselines.forecasts(filled, origins - part.start, known)
-        for lead, (rows, forecasts) in enumerate(zip(targets, others, strict=True)):
+        kriged = self.baselines.kriged(self.record, origins, self.record.gaps[targets])
+        for lead, (rows, forecasts) in enumerate(zip(targets, map(or_, others, kriged), strict=True)):
             gaps = self.record.gaps[rows] * inside[lead]
             gap = 1.0 if (gaps == 1).all() else like.new_tensor(gaps)[:, None, None]
             members.advance(None if inputs is None else inputs[lead, :, None].to(like), gap)

@@ -9,7 +9,7 @@ error, so only the right law can follow its readings. The schedule and the scale
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
@@ -24,15 +24,18 @@ from surrogate.dynamics.base import Frame
 from surrogate.errors import DivergenceError, InputError
 from surrogate.learning.checks import require_smoothable_error
 from surrogate.learning.em.learner import EM
-from surrogate.learning.learner import Learner, Progress, snapshot
+from surrogate.learning.learner import Learner, snapshot
 from surrogate.learning.newton.quadratic import MAX_NEWTON_SIZE
 from surrogate.learning.prior import WEAK, WeightPrior
 from surrogate.learning.shooting import quasi_newton
+from surrogate.learning.shooting.memory import shooting_needs
 from surrogate.learning.shooting.minibatches import AdamState, Descent
 from surrogate.learning.shooting.objective import Objective
+from surrogate.learning.shooting.progress import ShootingProgress, Solution
 from surrogate.learning.shooting.scales import FORCING_POWER, Precision
 from surrogate.learning.shooting.start import FAINTEST, first_reconstruction
 from surrogate.learning.shooting.windows import Readings, Windows, held_out_share
+from surrogate.memory import Needs
 from surrogate.registry import Count, NonNegative, register
 from surrogate.statespace.model import StateSpaceModel
 
@@ -57,50 +60,12 @@ MAX_AMPLIFICATION = 15.0
 LEAST_LOSS = 1.5
 """A term stays if it is worth so many times the logarithm of the readings' number: thrice Schwarz's cost, since the
 first states make up for more than ``Precision`` allows."""
+MAX_MISFIT = 1.5
+"""Runs whose squared misses exceed the readings' variance by more lack a term, or are not yet near the law."""
 WARM_UP_READINGS = 10
 """Of each variable, in which a filter finds the state."""
 ERROR_VALUES, ERROR_ROWS, ERROR_ITERATIONS = 10_000, 60, 6
 """With the weights held, Q and R are estimated from at least so many readings and rows, in so many iterations."""
-
-
-@dataclass
-class Fitted:
-    """The reconstruction so far, and what follows from it. Tensors are on the CPU."""
-
-    states: Tensor | None = None
-    variances: Tensor | None = None
-    """(observed,) of a miss."""
-    forcing_power: Tensor | None = None
-    weights: Tensor | None = None
-    miss: float = math.inf
-    """The mean cost of a reading that is held out."""
-    length: int = 0
-    jumps: Tensor | None = None
-    """(field,) their mean square."""
-    kept: Tensor | None = None
-    """The mask of optional terms."""
-
-
-@dataclass
-class ShootingProgress(Progress):
-    spectrum: Tensor | None = None
-    noise: Tensor | None = None
-    """With ``spectrum``, as ``Start`` has it."""
-    level: int = 0
-    """Which of the lengths is in use."""
-    lowest: float = math.inf
-    """The least ``miss`` so far."""
-    stale: int = 0
-    """The iterations in a row that have gained nothing."""
-    latest: Fitted = field(default_factory=Fitted)
-    best: Fitted = field(default_factory=Fitted)
-    adam: AdamState = field(default_factory=AdamState)
-    opening: tuple[Tensor, Tensor] | None = None
-    """The first state and the standard deviation of its error, for a filter to start from."""
-    shot: bool = False
-    """Whether shooting is over."""
-    em: dict[str, Any] | None = None
-    """The state of EM, once that has begun."""
 
 
 @register("method", "shooting")
@@ -146,9 +111,9 @@ class Shooting(Learner):
         self.holds_weights = count > MAX_NEWTON_SIZE or forcing is not None
         self.batch = batch or max(2, round(BATCH_STATES / model.size))
         self.lengths = [*(length for length in LENGTHS if length < window), window]
-        self.training, self._em = estep.record, None
-        self.record = self.training.head(
-            len(self.training) if self.uses_adam else max(MAX_VALUES // model.size, MIN_ROWS)
+        self.whole, self._em = estep.record, None
+        self.record = self.whole.head(
+            len(self.whole) if self.uses_adam else max(MAX_VALUES // model.size, MIN_ROWS)
         )
         require_smoothable_error(model, estep.filter)
         refusals = {
@@ -178,15 +143,19 @@ class Shooting(Learner):
             return figures
         if progress.spectrum is None:
             self._start()
-        figures = self._shoot()
-        self._judge()
-        return figures
+        return self._shoot()
 
     def complete(self) -> None:
         if not self.progress.shot:
             self._end_shooting()
         while self._needs_errors:
             self._advance_em()
+
+    def needs(self) -> Needs:
+        if self.model.dynamics.is_searched:
+            return {}
+        lengths = self.lengths[0], min(self.lengths[-1], self._longest_series)
+        return shooting_needs(self.model, self.record, lengths, self.batch if self.uses_adam else None)
 
     def weight_covariance(self) -> Tensor | None:
         return None if self.holds_weights else self.em.weight_covariance()
@@ -211,7 +180,7 @@ class Shooting(Learner):
     def em(self) -> EM:
         """On the same model. If it holds the weights, on the first rows alone."""
         if self._em is None:
-            record, limit = self.training, {}
+            record, limit = self.whole, dict[str, Any]()
             if self.holds_weights:
                 record = record.head(max(ERROR_ROWS, round(ERROR_VALUES / record.values_per_row())))
                 limit = {"iterations": ERROR_ITERATIONS, "tolerance": 1e-4}
@@ -249,16 +218,18 @@ class Shooting(Learner):
         return max(stop - start for start, stop in self.record.series())
 
     def _start(self) -> None:
-        progress, record, dynamics = self.progress, self.record, self.model.dynamics
+        progress, record = self.progress, self.record
         values = record.without_spikes(0, len(record)).masked_fill(self.held_out, math.nan)
         start = first_reconstruction(
             self.model, self.frame, self.estep.on(record, {}), values, self.generator()
         )
         progress.spectrum, progress.noise = start.spectrum, start.noise
         states = start.states.to(self.model.initial_mean.dtype)
-        progress.latest = Fitted(states, start.noise, FORCING_POWER * start.spectrum)
-        objective = self._objective()
-        dynamics.scale_to(*objective.sample(), restart=not objective.beats_persistence())
+        progress.latest = Solution(
+            states, start.noise.maximum(start.least_miss), FORCING_POWER * start.spectrum
+        )
+        progress.unit, objective = progress.latest.variances, self._objective()
+        objective.scale_weights()
         if self.uses_adam:
             Descent(objective, progress.adam).regress(self._draws())
         else:
@@ -277,33 +248,61 @@ class Shooting(Learner):
             raise DivergenceError("The runs through the windows are no longer finite.")
         costs, read = windows.readings.costs(misses).double(), misses != 0
         judged = self.held_out if self.held_out.any() else read
+        assert progress.unit is not None
+        scores = windows.readings.costs(misses * (windows.readings.variances / progress.unit).sqrt())
         figures = {
-            "loss": float(costs[read & ~self.held_out].mean()),
-            "held_out_loss": float(costs[judged].mean()),
+            "loss": float(scores[read & ~self.held_out].mean()),
+            "held_out_loss": float(scores[judged].mean()),
         }
         power = objective.forcing_power if forcing is None else objective.shrink_forcing()
         jumps = jumps.view(-1, self.frame.fields, self.frame.sites).square().mean((0, 2)).nan_to_num()
         progress.latest = replace(
             progress.latest,
             states=states,
+            variances=self._variances(windows.readings, costs, read & ~self.held_out),
             forcing_power=power,
             miss=figures["held_out_loss"],
             length=windows.length,
             jumps=jumps,
         )
-        if self.prunes and not self.uses_adam and self.model.dynamics.optional_terms():
-            self._objective().weight_scales().prune(LEAST_LOSS * math.log(int(read.sum()) + 1))
         optional = self.model.dynamics.optional_terms()
-        progress.latest.weights, progress.latest.kept = (
-            objective.weights.get(),
-            optional and optional[1].cpu(),
-        )
+        if optional and self._has_pruned_too_soon(optional[1]):
+            self.model.dynamics.keep(torch.ones_like(optional[1]))
+            progress.readmitted, progress.stale = True, 0
+        else:
+            if optional and self.prunes and not self.uses_adam:
+                self._objective().weight_scales().prune(LEAST_LOSS * math.log(int(read.sum()) + 1))
+            optional = self.model.dynamics.optional_terms()
+            progress.latest.weights, progress.latest.kept = (
+                objective.weights.get(),
+                optional and optional[1].cpu(),
+            )
+            self._judge()
         return figures | {"window": windows.length}
+
+    def _has_pruned_too_soon(self, kept: Tensor) -> bool:
+        """Whether the terms that shorter windows have left cannot follow the readings, and all are to be tried again."""
+        progress = self.progress
+        assert progress.latest.variances is not None and progress.unit is not None
+        misfit = float((progress.latest.variances / progress.unit).max())
+        return misfit > MAX_MISFIT and not (kept.all() or progress.readmitted)
+
+    def _variances(self, readings: Readings, costs: Tensor, fitted: Tensor) -> Tensor:
+        """(observed,) of a miss: the readings' own, or more where the runs cannot follow them so closely."""
+        assert self.progress.noise is not None
+        sites = self.frame.sites if len(readings.variances) % self.frame.sites == 0 else 1
+        sums, counts = (part.sum(0).view(-1, sites).sum(1) for part in (2 * costs * fitted, fitted))
+        ratios = (sums / counts.clamp(min=1)).repeat_interleave(sites)
+        return (readings.variances * ratios).maximum(self.progress.noise).clamp(min=FAINTEST)
 
     def _judge(self) -> None:
         """Windows grow until the readings that are held out are met no better."""
         progress = self.progress
         miss, patience = progress.latest.miss, PATIENCE if self.uses_adam else 0
+        if self.uses_adam:  # New cuts put the readings elsewhere in their windows, so its losses scatter.
+            miss = progress.smoothed = (
+                miss if progress.smoothed is None else (miss + 2 * progress.smoothed) / 3
+            )
         if miss < (1 + AS_GOOD) * progress.lowest:
             progress.best = replace(progress.latest, states=None)
         progress.stale = 0 if miss < (1 - LEAST_GAIN) * progress.lowest else progress.stale + 1
@@ -329,7 +328,7 @@ class Shooting(Learner):
         _rescale(model.obs_error, float(progress.noise.mean()))
         if needs_guess(model, self.estep) and progress.latest.states is not None:
             progress.opening = progress.latest.states[0].clone(), best.jumps.mean().sqrt()
-        progress.shot, progress.latest, progress.adam = True, Fitted(), AdamState()
+        progress.shot, progress.latest, progress.adam = True, Solution(), AdamState()
 
     def _advance_em(self) -> dict[str, float]:
         em = self.em

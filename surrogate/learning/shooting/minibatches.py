@@ -14,8 +14,8 @@ from surrogate.assimilation.distributed import my_share, total
 from surrogate.learning.shooting.adam import adam_step
 from surrogate.learning.shooting.objective import JUMP, Objective
 
-LEARNING_RATE, WEIGHT_DECAY = 0.02, 0.06
-"""For weights of about unit size. Small weights make a smooth law, which holds better beyond the states it has seen."""
+LEARNING_RATE = 0.02
+"""For weights of about unit size."""
 CLIP = 2.0
 """A gradient is cut to so many times the usual norm, since a run that blows up has an enormous one."""
 AVERAGED_SHARE = 0.15
@@ -119,7 +119,7 @@ class Descent:
                 weight.grad = part.view(weight.shape)
             for weight, memory in zip(self.weights, state.memories or (), strict=True):
                 assert weight.grad is not None
-                decay = WEIGHT_DECAY * weight.data * (weight.ndim > 1)
+                decay = objective.dynamics.weight_decay * weight.data * (weight.ndim > 1)
                 weight.data -= state.learning_rate * (adam_step(weight.grad, memory) + decay)
             if self.forcing is not None:
                 (share * objective.of_forcing()).backward()

@@ -1,5 +1,6 @@
 """What shooting minimizes on windows of one length, and what it starts from: a regression on a first reconstruction."""
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -19,7 +20,7 @@ JUMP = 0.4
 their own would reward a law that sharpens them."""
 SAMPLE_ROWS, AMPLIFIED_VALUES, POWER_ITERATIONS = 32, 2000, 4
 EXPLAINS = 0.8
-"""Dynamics that leave less than this share of the changes' variance are a better start than none."""
+"""Weights that leave less than this share of what a network at rest does are the better start."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,11 +115,14 @@ class Objective:
         return states[:, 0].to(like), None if inputs is None else inputs[:, 0].to(like)
 
     @torch.no_grad()
-    def beats_persistence(self) -> bool:
-        """Whether the dynamics as they stand explain a good part of the changes, as those trained before would."""
-        rows = self._spread_rows(SAMPLE_ROWS)
-        changes = (self.states[rows] - self.states[rows - 1]) / self.transitions.starts(rows)[2][:, 0]
-        return float(self.rate_errors(rows).square().mean()) < EXPLAINS * float(changes.square().mean())
+    def scale_weights(self) -> None:
+        """A network starts at rest, unless its own weights explain the changes better, as those trained before do."""
+        rows, given = self._spread_rows(SAMPLE_ROWS), copy.deepcopy(self.dynamics.state_dict())
+        before = float(self.of_changes(rows))
+        self.dynamics.scale_to(*self.sample(), restart=True)
+        if before < EXPLAINS * float(self.of_changes(rows)):
+            self.dynamics.load_state_dict(given)
+            self.dynamics.scale_to(*self.sample(), restart=False)
 
     def weight_scales(self) -> WeightScales:
         states, inputs = self.sample(math.ceil(SAMPLE_VALUES / self.states.shape[1]))

@@ -1,4 +1,4 @@
-"""Units in which the cost of shooting curves about alike in all directions. Without them, neither optimizer gets far."""
+"""Units in which the cost of shooting curves about alike in all directions. Without them, no optimizer gets far."""
 
 import math
 from collections.abc import Callable

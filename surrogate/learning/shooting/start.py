@@ -14,6 +14,8 @@ from surrogate.statespace.operators import Leading
 
 FAINTEST = 1e-8
 """The least power of a wave, in standardized units. Single precision holds no fainter one."""
+FIRST_MISS, LEAST_MISS = 0.2, 1e-4
+"""As a share of kriging's own error variance, and of the data's variance."""
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Start:
     """(field, *wave), of the true states."""
     noise: Tensor
     """(observed,), the variance of a reading's error."""
+    least_miss: Tensor
+    """(observed,): however precise the readings, the first runs will miss them by this variance."""
 
 
 @torch.no_grad()
@@ -39,9 +43,16 @@ def first_reconstruction(
         states = posterior.mean.double().cpu()
         unknown = posterior.variance.view(len(states), frame.fields, -1).mean((0, 2)).double().cpu()
         power = waves.power(states[:: 1 + len(states) // 100] - states.mean(0)).mean(0)
-        return Start(states, (power + unknown.view(-1, *[1] * (power.ndim - 1))).clamp(min=FAINTEST), noise)
+        return Start(
+            states,
+            (power + unknown.view(-1, *[1] * (power.ndim - 1))).clamp(min=FAINTEST),
+            noise,
+            torch.full_like(noise, LEAST_MISS),
+        )
     known = None if model.obs_error.learned else noise.view(frame.fields, -1).mean(1).numpy()
     kriging = fit_process(frame, values.numpy(), estep.record.gaps, known)
     spectrum = kriging.process.spectrum(waves.fourier.wavenumbers()).clamp(min=FAINTEST)
     noise = torch.from_numpy(kriging.noise).repeat_interleave(frame.sites) if known is None else noise
-    return Start(torch.from_numpy(kriging.fill(values.numpy(), estep.record.gaps)[0]), spectrum, noise)
+    states, unknown = map(torch.from_numpy, kriging.fill(values.numpy(), estep.record.gaps))
+    unknown = unknown.view(len(states), frame.fields, -1).mean((0, 2)).repeat_interleave(frame.sites)
+    return Start(states, spectrum, noise, (FIRST_MISS * unknown).clamp(min=LEAST_MISS))

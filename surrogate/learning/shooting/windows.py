@@ -65,7 +65,8 @@ class Windows:
     """
 
     def __init__(self, model: StateSpaceModel, readings: Readings, length: int, shift: int = 0) -> None:
-        self.model, self.readings, self.length, spans, continued = model, readings, length, [], []
+        self.model, self.readings, self.length = model, readings, length
+        spans, continued = list[tuple[int, int]](), []
         for first, stop in readings.record.series():
             cuts = sorted({first, *range(first + shift % length, stop, length), stop})
             spans += zip(cuts, cuts[1:], strict=False)
@@ -104,7 +105,7 @@ class Windows:
 
     @torch.no_grad()
     def trajectory(self, firsts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """On the CPU: the (row, state) runs from all ``firsts``, their (row, observed) misses, and the jumps between."""
+        """On the CPU: the (row, state) runs from all ``firsts``, their (row, observed) misses, and their jumps."""
         states = firsts.new_zeros(len(self.readings.record), self.model.size, device="cpu")
         misses, ends = states.new_zeros(self.readings.held_out.shape), states.new_zeros(firsts.shape)
         for members in self.batches():

@@ -71,10 +71,16 @@ class LearnedField(FieldFamily):
             notes.append(
                 "The network's free run blew up, so its state is clipped to a little over the range of the data."
             )
+        if (forcing := model.dynamics.free_forcing()) is not None and forcing.view(sample.fields, -1).std(
+            1
+        ).max() > 1e-6:
+            unshared = ["The forcing differs between the sites. model.on_grid keeps only its mean."]
+        else:
+            unshared = []
         errors = self.in_user_units(
             validated(replace(problem, model=model), sample).errors, sample, start.transforms
         )
-        results = {"removed": self.removed(start, "one mean for all sites"), "notes": notes}
+        results = {"removed": self.removed(start, "one mean for all sites"), "notes": notes + unshared}
         description = start.variant + ", held bounded" * bool(notes)
         return self.keeping(self.tested(start, errors, stable), model, results, description=description)
 

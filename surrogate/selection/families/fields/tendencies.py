@@ -14,6 +14,8 @@ from surrogate.selection.families.fields.sample import Sample, evenly
 
 VALUES, MIN_ROWS = 24_000, 8
 """Half of them are fitted, and the later half is scored."""
+MOST_TERMS = 15
+"""For each field. All terms together would mostly fit the noise of so few values."""
 RIDGE = 1e-4
 """On the correlations of the terms."""
 
@@ -35,7 +37,14 @@ def unexplained(sample: Sample, section: Mapping[str, Any]) -> float:
         part.swapaxes(0, 1).reshape(both.shape[1], -1) for part in np.array_split(both - both.mean(0), 2)
     )
     fitted, scored = halves
-    gram = fitted @ fitted.T
-    ridge = RIDGE * gram.diagonal()[:-1] + 1e-12 * gram.max() + 1e-300
-    weights = np.linalg.solve(gram[:-1, :-1] + np.diag(ridge), gram[:-1, -1])
-    return float(np.square(scored[-1] - weights @ scored[:-1]).mean())
+    gram, least, chosen = fitted @ fitted.T, float(np.square(scored[-1]).mean()), list[int]()
+    gram += np.diag(RIDGE * gram.diagonal() + 1e-12 * gram.max() + 1e-300)
+    left = gram.copy()
+    for _ in range(min(MOST_TERMS * sample.fields, len(gram) - 1)):  # Forward selection.
+        gains = left[-1, :-1] ** 2 / left.diagonal()[:-1].clip(1e-300)
+        gains[chosen] = -1
+        chosen.append(best := int(gains.argmax()))
+        left -= np.outer(left[best], left[best]) / left[best, best]
+        weights = np.linalg.solve(gram[np.ix_(chosen, chosen)], gram[chosen, -1])
+        least = min(least, float(np.square(scored[-1] - weights @ scored[chosen]).mean()))
+    return least
