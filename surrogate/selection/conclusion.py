@@ -11,7 +11,7 @@ from torch import Tensor
 from surrogate.errors import DivergenceError
 from surrogate.evaluation.assessment import plain as plain_json
 from surrogate.learning.fitting import Fitter
-from surrogate.learning.learner import Learner, Progress
+from surrogate.learning.learner import SINGLE_PRECISION_ERROR, Learner, Progress
 from surrogate.model.problem import Problem
 from surrogate.runs.run import Fit
 from surrogate.selection.engine import as_asked
@@ -134,4 +134,8 @@ def _concluding(task: Task, candidate: Candidate, progress: Progress, compiled: 
         as_asked(task, model, compiled),
         {"description": family.describe(candidate), "notes": notes + built.results["notes"]},
     )
+    if "shooting" in built.results and model.filter.local and task.asked.settings.trainer.precision != 64:
+        # As it was learned. A local smoother then takes half the time and memory.
+        precise = problem.model.space.obs_error.variances().min() < SINGLE_PRECISION_ERROR
+        problem.model.space.to(torch.float64 if precise or problem.record.law else torch.float32)
     return _Concluding(problem, Chosen(problem, progress, built._replace(results=built.results | own)))

@@ -79,7 +79,9 @@ def test_a_spectral_law_is_found_from_sparse_readings_and_is_stored_and_exported
 )
 def test_a_deep_network_is_trained_by_adam_in_the_datas_units(keys, solitons, tmp_path):
     truth = 280 + 20 * solitons
-    model = surrogate.fit(read(truth, 0.7, 1.0), **keys, **FIT, method={"iterations": 2})
+    model = surrogate.fit(
+        read(truth, 0.7, 1.0), **keys, **FIT, method={"name": "shooting", "iterations": 2, "start": "kriging"}
+    )
     assert model.metrics["shooting"]["optimizer"] == "adam" and skill(model, truth) < 0.3
     assert float(model.R[0, 0]) ** 0.5 == pytest.approx(1, rel=0.3)
     model.save(tmp_path / "run")
@@ -101,7 +103,12 @@ def test_any_of_them_corrects_equations(correction, solitons):
     keys = {"model": Transport(), "model.max_step": 0.075, "obs_error.std": 0.02, **FIT}
     readings = read(solitons, 1.0, 0.02)
     alone = surrogate.fit(readings, dynamics="physics", method={"iterations": 1}, **keys)
-    hybrid = surrogate.fit(readings, dynamics={"correction": correction}, method={"iterations": 1}, **keys)
+    hybrid = surrogate.fit(
+        readings,
+        dynamics={"correction": correction},
+        method={"name": "shooting", "iterations": 1, "start": "kriging"},
+        **keys,
+    )
     assert "shooting" in hybrid.metrics and skill(hybrid, solitons) < 0.6 * skill(alone, solitons)
 
 

@@ -51,18 +51,23 @@ class Comparison:
     weight: float = 0.0
     """That of kriging in the best mean of the two. It exceeds a half where kriging is better."""
     weight_error: float = math.inf
-    distance: float = 0.0
-    """The mean square of their difference."""
+    variance_factor: float = 1.0
+    """The variance of that mean's error, over what kriging claims for itself."""
 
     @classmethod
-    def of(cls, readings: Array, model: Array, kriging: Array) -> "Comparison":
+    def of(cls, readings: Array, model: Array, kriging: Array, claimed: Array, noise: float) -> "Comparison":
+        """Kriging has ``claimed`` these variances, and this one of the ``noise``."""
         if len(readings) < 2 or not (squares := float(np.square(kriging - model).sum())):
             return cls()
         weight = float((readings - model) @ (kriging - model) / squares)
         left = readings - model - weight * (kriging - model)
         errors = (float(np.sqrt(np.square(readings - own).mean())) for own in (model, kriging))
         spread = float(np.linalg.norm(left * (kriging - model)) / squares)
-        return cls(len(readings), next(errors), next(errors), weight, spread, squares / len(readings))
+        # The mean gains so much on kriging, whatever the model claims. But kriging's own claim may be too bold.
+        gained = min((1 - min(weight, 1)) ** 2 * squares / claimed.sum(), 0.5)
+        missed = np.square(readings - model - np.clip(weight, 0, 1) * (kriging - model))
+        shown = (missed.mean() - missed.std() / len(missed) ** 0.5 - noise) / claimed.mean()
+        return cls(len(readings), next(errors), next(errors), weight, spread, float(max(1 - gained, shown)))
 
     @property
     def model_loses(self) -> bool:
@@ -152,18 +157,19 @@ class Reference:
         """Compare the two on hidden readings, and mend the ``posterior`` of the ``record`` where the model loses."""
         scattered, whole_sites = self._compare(model, estep, record, generator)
         unread, sites = _unread(record), self.frame.sites
-        weights, distances, replaced = np.zeros(len(unread)), np.zeros(len(unread)), []
+        weights, factors, replaced = np.zeros(len(unread)), np.ones(len(unread)), []
         for i, (single, whole) in enumerate(zip(scattered, whole_sites, strict=True)):
             own = np.arange(i * sites, (i + 1) * sites)
             if single.model_loses:
-                weights[own], distances[own] = min(single.weight, 1), single.distance
+                weights[own], factors[own] = min(single.weight, 1), single.variance_factor
             # A field with no reading at all has no process to go by.
             blind = own[unread[own]] if not unread[own].all() else own[:0]
             doubted = len(blind) and not (whole.model_wins and self._keeps_climate(posterior, blind))
-            weights[blind] = 1 if doubted else weights[blind]
+            if doubted:
+                weights[blind] = factors[blind] = 1
             replaced.append(len(blind) if doubted else 0)
         if weights.any():
-            self._blend(record, posterior, weights, distances)
+            self._blend(record, posterior, weights, factors)
         return Check(scattered, whole_sites, replaced, self.frame.scaling.scale[::sites].tolist())
 
     def analysis(self, record: Record, row: int) -> Tensor:
@@ -180,8 +186,8 @@ class Reference:
         whole = seen & some_sites(seen.sum(0) > 0, sites, random, HELD_SITES)
         single = seen & ~whole & (random.random(seen.shape) < HELD_READINGS)
         hidden = whole | single
-        kriged, own = np.zeros((2, *values.shape))
-        kriged[hidden] = self.kriging.at(hidden, np.where(hidden, np.nan, values), head.gaps)[0]
+        kriged, claimed, own = np.zeros((3, *values.shape))
+        kriged[hidden], claimed[hidden] = self.kriging.at(hidden, np.where(hidden, np.nan, values), head.gaps)
         rest = np.where(hidden, np.nan, np.asarray(record.values[: len(head)]))
         with suppress(DivergenceError):  # The model then has only the climate to offer.
             found = estep.on(replace(head, values=rest), {}).run(model, generator)
@@ -190,7 +196,10 @@ class Reference:
 
         def by_field(chosen: Mask) -> list[Comparison]:
             masks = (chosen & (fields == i) for i in range(self.frame.fields))
-            return [Comparison.of(values[mask], own[mask], kriged[mask]) for mask in masks]
+            return [
+                Comparison.of(values[mask], own[mask], kriged[mask], claimed[mask], noise)
+                for mask, noise in zip(masks, self.kriging.noise, strict=True)
+            ]
 
         return by_field(single), by_field(whole)
 
@@ -208,22 +217,20 @@ class Reference:
             and 1 / CLIMATE_RATIO < ratio < CLIMATE_RATIO
         )
 
-    def _blend(self, record: Record, posterior: Posterior, weights: Array, distances: Array) -> None:
-        """With these (observed,) ``weights`` on kriging."""
+    def _blend(self, record: Record, posterior: Posterior, weights: Array, factors: Array) -> None:
+        """With these (observed,) ``weights`` on kriging, and these ``factors`` on its variance."""
         size, like = len(weights), posterior.mean
-        weight, distance, length = (
+        weight, factor, length = (
             like.new_tensor(weights),
-            like.new_tensor(distances),
+            like.new_tensor(factors),
             max(FITTED_VALUES // size, 100),
         )
         for start in range(0, len(record), length):
             rows = slice(start, min(start + length, len(record)))
             mean, variance = (part.to(like) for part in self._rows(record, rows))
             own_mean, own_variance = posterior.mean[rows, :size], posterior.variance[rows, :size]
-            # The best mean of two estimates is better than either by so much, whatever the model claims of itself.
-            gained = ((1 - weight) ** 2 * distance / variance.mean()).clamp(max=0.5)
             own_mean.lerp_(mean, weight)
-            own_variance.copy_(torch.where(weight > 0, variance * (1 - gained), own_variance))
+            own_variance.copy_(torch.where(weight > 0, variance * factor, own_variance))
 
     def _guess(self, record: Record, row: int) -> tuple[Tensor, Tensor]:
         mean, variance = self._rows(record, slice(row, row + 1), CONTEXT // 2)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from surrogate.data.inputs import unlearned_inputs
-from surrogate.data.observations import Observations
+from surrogate.data.observations import Observations, same_data
 from surrogate.data.time.zones import show_time, with_local_time
 from surrogate.errors import DivergenceError, InputError
 from surrogate.evaluation.forecast.continuation import continued
@@ -89,9 +89,14 @@ def simulate_run(run: Run, newer: Observations | None, series: str | int | None 
     return result.assign_attrs({"notes": "\n".join(notes)} if notes else {})
 
 
+def _is_own(given: Observations, run: Run) -> bool:
+    own = run.observations()
+    return np.array_equal(given.times, own.times) and same_data(given, own)
+
+
 def _prepared(run: Run, newer: Observations | None) -> tuple[FittedModel, Observations, list[str]]:
     """The model and the observations to start from, and what the user should know of them."""
-    fitted = replace(run.model, own_record=newer is None)
+    fitted = replace(run.model, own_record=newer is None or _is_own(newer, run))
     observations = run.observations() if newer is None else newer
     if newer is not None and len(newer) < warm_up_rows(fitted):
         observations = continued(run.observations(), newer, warm_up_rows(fitted))

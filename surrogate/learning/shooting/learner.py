@@ -6,9 +6,11 @@ Under a large model error a smoother blurs the states, and EM learns that blur. 
 error, so only the right law can follow its readings. The schedule and the scales are this package's own.
 """
 
+import copy
 import math
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Annotated, Any, Literal
@@ -18,6 +20,7 @@ from pydantic import Field
 from torch import Tensor
 
 from surrogate.assimilation.coordinates import Coordinates
+from surrogate.assimilation.distributed import from_all
 from surrogate.assimilation.estep import EStep
 from surrogate.assimilation.kriging.checking import needs_guess
 from surrogate.dynamics.base import Frame
@@ -33,16 +36,18 @@ from surrogate.learning.shooting.minibatches import AdamState, Descent
 from surrogate.learning.shooting.objective import Objective
 from surrogate.learning.shooting.progress import ShootingProgress, Solution
 from surrogate.learning.shooting.scales import FORCING_POWER, Precision
-from surrogate.learning.shooting.start import FAINTEST, first_reconstruction
+from surrogate.learning.shooting.start import FAINTEST, Start, first_reconstruction
 from surrogate.learning.shooting.windows import Readings, Windows, held_out_share
 from surrogate.memory import Needs
-from surrogate.registry import Count, NonNegative, register
+from surrogate.registry import Count, NonNegative, build, register
 from surrogate.statespace.model import StateSpaceModel
 
 LENGTHS = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128)
 """Each is short enough for the fit of the one before to lie in the basin of its optimum."""
 LBFGS_STEPS, ADAM_STEPS = 30, 400
 """In one iteration."""
+SIMPLE_LAWS, SIMPLE_FIELDS = ("sleek", "spectral"), 2
+"""What a network may start from. With more fields, their products take longer to fit than it does."""
 BATCH_STATES = 400
 """The first states of a minibatch hold about so many values."""
 MAX_WHITENED = 10_000
@@ -82,6 +87,7 @@ class Shooting(Learner):
         optimizer: By default Adam for a large network.
         batch: The windows in one of Adam's minibatches.
         window: The most rows in one.
+        start: What a network under Adam is first fitted to: kriging, or a simple law's states if those are better.
         prune: Whether optional terms are dropped.
         budget: The seconds after which no further iteration begins.
     """
@@ -98,7 +104,8 @@ class Shooting(Learner):
         iterations: Count = 200,
         optimizer: Literal["lbfgs", "adam"] | None = None,
         batch: Count | None = None,
-        window: Annotated[int, Field(ge=2, le=LENGTHS[-1])] = 32,
+        window: Annotated[int, Field(ge=2, le=LENGTHS[-1])] = 24,
+        start: Literal["simple", "kriging"] = "simple",
         prune: bool = True,
         budget: NonNegative | None = None,
     ) -> None:
@@ -108,6 +115,7 @@ class Shooting(Learner):
         few = count <= (MAX_NEWTON_SIZE if dynamics.optional_terms() is None else MAX_WHITENED)
         self.frame, self.seconds, self.prunes, self.progress = frame, budget, prune, ShootingProgress()
         self.uses_adam = optimizer == "adam" or (optimizer is None and (not few or batch is not None))
+        self.starts_simple = start == "simple"
         self.holds_weights = count > MAX_NEWTON_SIZE or forcing is not None
         self.batch = batch or max(2, round(BATCH_STATES / model.size))
         self.lengths = [*(length for length in LENGTHS if length < window), window]
@@ -138,7 +146,7 @@ class Shooting(Learner):
         if progress.shot:
             figures = self._advance_em()
             assert self._em is not None
-            progress.converged = self._em.finished and (self.holds_weights or self._em.progress.converged)
+            progress.converged = not self._needs_errors if self.holds_weights else self._em.progress.converged
             progress.stalled = self._em.finished and not progress.converged
             return figures
         if progress.spectrum is None:
@@ -211,29 +219,104 @@ class Shooting(Learner):
 
     @property
     def _needs_errors(self) -> bool:
-        return not self.em.finished and self.em.progress.iteration < ERROR_ITERATIONS
+        own = self.em.progress
+        return not self.em.finished and own.iteration < ERROR_ITERATIONS and own.trial.rejections < 2
 
     @property
     def _longest_series(self) -> int:
         return max(stop - start for start, stop in self.record.series())
 
     def _start(self) -> None:
-        progress, record = self.progress, self.record
+        record = self.record
         values = record.without_spikes(0, len(record)).masked_fill(self.held_out, math.nan)
         start = first_reconstruction(
             self.model, self.frame, self.estep.on(record, {}), values, self.generator()
         )
+        self._begin(start)
+
+    def _begin(self, start: Start) -> None:
+        """Fit the weights to the changes of a first reconstruction."""
+        progress = self.progress
         progress.spectrum, progress.noise = start.spectrum, start.noise
         states = start.states.to(self.model.initial_mean.dtype)
         progress.latest = Solution(
             states, start.noise.maximum(start.least_miss), FORCING_POWER * start.spectrum
         )
-        progress.unit, objective = progress.latest.variances, self._objective()
+        progress.unit, rows = progress.latest.variances, len(states)
+        if simpler := self._simpler_solution(start):
+            assert simpler.states is not None
+            states[: (rows := len(simpler.states))] = simpler.states
+            progress.adam.is_near = True
+        objective = self._objective()
         objective.scale_weights()
         if self.uses_adam:
-            Descent(objective, progress.adam).regress(self._draws())
+            Descent(objective, progress.adam).regress(rows, self._draws())
+            while simpler and self._may_grow:
+                progress.level += 1
         else:
             quasi_newton.regress(objective)
+
+    def _simpler_solution(self, start: Start) -> Solution | None:
+        """That of a law with few weights, if one meets the held-out readings better than kriging does.
+
+        A network that starts from kriging's blur takes long to unlearn it, and fits the noise meanwhile.
+        """
+        model, frame, began = self.model, self.frame, time.monotonic()
+        if not (
+            self.uses_adam
+            and self.starts_simple
+            and frame.grid
+            and start.is_kriged
+            and frame.fields <= SIMPLE_FIELDS
+        ):
+            return None
+
+        def advance(rival: Shooting) -> bool:
+            late = time.monotonic() - began > (math.inf if self.seconds is None else self.seconds / 3)
+            if goes_on := not (rival.progress.shot or any(from_all(late))):
+                rival._shoot()
+            return goes_on
+
+        rivals = []
+        for name in SIMPLE_LAWS:
+            dynamics = build("dynamics", {"name": name}, frame=frame, generator=self._draws())
+            parts = copy.deepcopy(
+                (
+                    model.observe,
+                    model.model_error,
+                    model.obs_error,
+                    model.initial_mean.detach(),
+                    model.initial_error,
+                )
+            )
+            own = StateSpaceModel(dynamics, *parts, model.grid).to(model.initial_mean)
+            rival = Shooting(own, frame, self.estep.on(self.record, {}), self.seed)
+            vars(rival)["held_out"] = self.held_out[: len(rival.record)]
+            with suppress(DivergenceError):
+                rival._begin(replace(start, states=start.states[: len(rival.record)]))
+                advance(rival)
+                rivals.append(rival)
+        if not rivals:
+            return None
+        leader = min(rivals, key=lambda rival: rival.progress.lowest)
+        with suppress(DivergenceError):
+            while advance(leader):
+                pass
+        rows = len(leader.record)
+        misses = (self.record.informative(0, rows) - start.states[:rows]) ** 2 / self.progress.unit
+        return (
+            leader.progress.best
+            if leader.progress.lowest < float(misses[leader.held_out].mean()) / 2
+            else None
+        )
+
+    @property
+    def _may_grow(self) -> bool:
+        """Whether there are longer windows to go on to."""
+        level = self.progress.level
+        if level + 1 == len(self.lengths) or self.lengths[level] >= self._longest_series:
+            return False
+        return not self.uses_adam or self._objective(level + 1).amplification() <= MAX_AMPLIFICATION
 
     def _shoot(self) -> dict[str, float]:
         """One iteration on the windows."""
@@ -281,7 +364,7 @@ class Shooting(Learner):
         return figures | {"window": windows.length}
 
     def _has_pruned_too_soon(self, kept: Tensor) -> bool:
-        """Whether the terms that shorter windows have left cannot follow the readings, and all are to be tried again."""
+        """Whether the terms that are left cannot follow the readings, so that all are to be tried again."""
         progress = self.progress
         assert progress.latest.variances is not None and progress.unit is not None
         misfit = float((progress.latest.variances / progress.unit).max())
@@ -304,17 +387,14 @@ class Shooting(Learner):
                 miss if progress.smoothed is None else (miss + 2 * progress.smoothed) / 3
             )
         if miss < (1 + AS_GOOD) * progress.lowest:
-            progress.best = replace(progress.latest, states=None)
+            progress.best = replace(progress.latest)
         progress.stale = 0 if miss < (1 - LEAST_GAIN) * progress.lowest else progress.stale + 1
         progress.lowest = min(progress.lowest, miss)
         progress.adam.learning_rate *= DECAY if progress.stale else 1
-        may_grow = progress.level + 1 < len(self.lengths) and progress.latest.length < self._longest_series
-        if progress.stale > 2 * patience or not (may_grow or self.uses_adam):
+        if progress.stale > 2 * patience or not (self.uses_adam or self._may_grow):
             self._end_shooting()
         elif progress.stale == patience:
-            progress.level += may_grow
-            if may_grow and self.uses_adam and self._objective().amplification() > MAX_AMPLIFICATION:
-                progress.level -= 1
+            progress.level += self._may_grow
 
     @torch.no_grad()
     def _end_shooting(self) -> None:
@@ -326,12 +406,12 @@ class Shooting(Learner):
             model.dynamics.keep(best.kept)
         _rescale(model.model_error, float(best.jumps.mean()) / best.length / 4 + FAINTEST)
         _rescale(model.obs_error, float(progress.noise.mean()))
-        if needs_guess(model, self.estep) and progress.latest.states is not None:
-            progress.opening = progress.latest.states[0].clone(), best.jumps.mean().sqrt()
+        if needs_guess(model, self.estep) and best.states is not None:
+            progress.opening = best.states[0].clone(), best.jumps.mean().sqrt()
         progress.shot, progress.latest, progress.adam = True, Solution(), AdamState()
 
     def _advance_em(self) -> dict[str, float]:
-        em = self.em
+        em, self.progress.best.states = self.em, None
         with self._weights_for_em():
             figures = em.advance()
         self.progress.em, self.posterior = em.get_extra_state(), em.posterior
@@ -339,11 +419,11 @@ class Shooting(Learner):
         self.estep.overlap = em.estep.overlap
         return figures
 
-    def _objective(self) -> Objective:
+    def _objective(self, level: int | None = None) -> Objective:
         progress, latest, record = self.progress, self.progress.latest, self.record
         assert progress.spectrum is not None and latest.states is not None
         assert latest.variances is not None and latest.forcing_power is not None
-        length, fields = self.lengths[progress.level], self.frame.fields
+        length, fields = self.lengths[progress.level if level is None else level], self.frame.fields
         readings = Readings(
             record, self.held_out, latest.variances, max(float(latest.states.abs().max()), 3.0)
         )

@@ -23,6 +23,8 @@ AVERAGED_SHARE = 0.15
 FIELD_STEP, LONGEST_STEP = 0.3, 0.3
 """A first state or a forcing moves by at most this share of Newton's step, and the state by that of its error."""
 REGRESSION_STEPS, REGRESSION_VALUES = 500, 4000
+NEAR = 5
+"""The factor on those steps, and the divisor of the later ones, where the first states are good."""
 
 
 @dataclass
@@ -34,6 +36,8 @@ class AdamState:
     learning_rate: float = LEARNING_RATE
     usual_norm: float = math.inf
     steps: int = 0
+    is_near: bool = False
+    """Whether the first states are those of a good law. They are then worth a longer regression, and shorter steps."""
 
 
 class Descent:
@@ -44,12 +48,13 @@ class Descent:
         self.weights = [weight for weight in objective.weights.parameters if weight is not self.forcing]
         self.means = [weight.detach().clone() for weight in self.weights]
 
-    def regress(self, generator: torch.Generator) -> None:
-        """Fit the flow rate to the changes of the states."""
+    def regress(self, stop: int, generator: torch.Generator) -> None:
+        """Fit the flow rate to the changes of the states before the row ``stop``."""
         objective, rows = self.objective, self.objective.transitions.rows
+        rows, factor = rows[rows < stop], NEAR if self.state.is_near else 1
         size = math.ceil(REGRESSION_VALUES / objective.states.shape[1])
         with self._stepping():
-            for _ in range(REGRESSION_STEPS):
+            for _ in range(factor * REGRESSION_STEPS):
                 drawn = rows[torch.randint(len(rows), (max(size, 2),), generator=generator, device="cpu")]
                 mine = drawn[list(my_share(range(len(drawn))))]
                 if len(mine):
@@ -61,6 +66,8 @@ class Descent:
             math.inf,
             0,
         )
+
+        self.state.learning_rate /= factor
 
     def shoot(self, steps: int, batch: int, generator: torch.Generator) -> Tensor:
         """Improve the weights in place, and return the (window, state) first states that go with them."""

@@ -64,13 +64,11 @@ class Objective:
         return misfit + self.of_jumps((ends - following)[self.windows.continued[members]]), ends
 
     def of_jumps(self, jumps: Tensor) -> Tensor:
-        if not len(jumps):
-            return jumps.sum()
         return JUMP * (jumps * self.waves.filtered(jumps, 1 / self.precision.state_variance)).sum() / 2
 
     def of_forcing(self) -> Tensor:
         if (forcing := self.dynamics.free_forcing()) is None:
-            return torch.zeros(())
+            return torch.zeros((), device="cpu")
         return (forcing * self.waves.filtered(forcing, 1 / self.forcing_power)).sum() / 2
 
     def amplification(self) -> float:

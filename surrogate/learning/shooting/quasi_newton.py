@@ -12,21 +12,22 @@ from surrogate.learning.shooting.objective import Objective
 from surrogate.learning.shooting.scales import WeightScales
 from surrogate.learning.shooting.windows import BATCH_VALUES
 
-REGRESSION_ROUNDS, REGRESSION_STEPS = 3, 10
-"""The weights' scales are measured anew between the rounds, since those of a network move with them."""
+REGRESSION_ROUNDS, REGRESSION_STEPS = 3, 30
+"""A network's scales are measured anew between the rounds, since they move with its weights. Terms need one."""
 
 
 def regress(objective: Objective) -> None:
     """Fit the flow rate to the changes of the states."""
     weights, rows, size = objective.weights, objective.transitions.rows, objective.states.shape[1]
     chunks = my_share(rows.tensor_split(min(math.ceil(len(rows) * size / BATCH_VALUES), len(rows))))
-    for _ in range(REGRESSION_ROUNDS):
+    rounds = 1 if objective.dynamics.optional_terms() else REGRESSION_ROUNDS
+    for _ in range(rounds):
         _descend(
             objective,
             objective.weight_scales(),
             weights,
             lambda: map(objective.of_changes, chunks),
-            REGRESSION_STEPS,
+            REGRESSION_STEPS // rounds,
         )
 
 

@@ -14,7 +14,7 @@ from surrogate.dynamics.fields.process import POINT
 from surrogate.dynamics.grid import Grid
 from surrogate.learning.newton.jacobians import by_differences
 
-SAMPLE_VALUES, SAMPLE_ENTRIES, MIN_SAMPLE_ROWS = 100_000, 3e7, 4
+SAMPLE_VALUES, SAMPLE_ENTRIES, MIN_SAMPLE_ROWS = 40_000, 3e7, 8
 """The Gram matrix is summed over so many values of the flow rate, or so many of its derivatives."""
 RIDGE = 1e-4
 """On the correlations of the weights' effects. It keeps steps out of directions that the sample cannot tell apart."""
@@ -30,6 +30,8 @@ class Waves:
 
     def filtered(self, x: Tensor, gains: Tensor) -> Tensor:
         fourier = self.fourier
+        if not x.numel():
+            return x
         return fourier.at_sites(fourier.values(self.of(x) * gains.to(x))).flatten(-2)
 
     def of(self, x: Tensor) -> Tensor:

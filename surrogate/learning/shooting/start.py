@@ -30,6 +30,7 @@ class Start:
     """(observed,), the variance of a reading's error."""
     least_miss: Tensor
     """(observed,): however precise the readings, the first runs will miss them by this variance."""
+    is_kriged: bool = False
 
 
 @torch.no_grad()
@@ -55,4 +56,4 @@ def first_reconstruction(
     noise = torch.from_numpy(kriging.noise).repeat_interleave(frame.sites) if known is None else noise
     states, unknown = map(torch.from_numpy, kriging.fill(values.numpy(), estep.record.gaps))
     unknown = unknown.view(len(states), frame.fields, -1).mean((0, 2)).repeat_interleave(frame.sites)
-    return Start(states, spectrum, noise, (FIRST_MISS * unknown).clamp(min=LEAST_MISS))
+    return Start(states, spectrum, noise, (FIRST_MISS * unknown).clamp(min=LEAST_MISS), True)

@@ -192,7 +192,7 @@ class Modes(FieldFamily):
         changes = sample.by_field(np.diff(sample.values, axis=0)[sample.gaps[1:] > 0] ** 2)
         rough, wanted = (sample.noise > POLICY.noisy * changes).any(), task.problem.settings.data.remove
         for denoised in (False, True):
-            if denoised and (not rough or self.screen().hurry()):
+            if denoised and (not rough or sample.is_sparse or self.screen().hurry()):
                 break
             screen, noisy = self.screen(denoised), denoised or sample.noise_is_known or sample.is_sparse
             if family := task.options.get("amplitudes"):

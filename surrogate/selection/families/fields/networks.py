@@ -81,6 +81,7 @@ class LearnedField(FieldFamily):
             validated(replace(problem, model=model), sample).errors, sample, start.transforms
         )
         results = {"removed": self.removed(start, "one mean for all sites"), "notes": notes + unshared}
+        results |= {key: value for key, value in fitter.learner.results().items() if key == "shooting"}
         description = start.variant + ", held bounded" * bool(notes)
         return self.keeping(self.tested(start, errors, stable), model, results, description=description)
 
