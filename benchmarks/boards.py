@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import sympy
+import xarray as xr
 import yaml
 from scipy.integrate import solve_ivp
 from scipy.stats import gmean
@@ -180,7 +181,31 @@ def series(folder: Path) -> Iterator[Case]:
         yield Case(path.stem, path, {}, score_held_out)
 
 
-BOARDS = {board.__name__: board for board in (chaos, odebench, lorenz, driven, series)}
+def flows(folder: Path) -> Iterator[Case]:
+    axis = np.arange(32) * np.pi / 16
+    for name in ("kolmogorov", "ginzburg"):
+        case = np.load(folder / "flows" / f"{name}.npz")
+        axes = {"time": np.arange(len(case["obs"])) * float(case["dt"]), "y": axis, "x": axis}
+        fields = case["obs"].reshape(len(case["obs"]), -1, 32, 32).swapaxes(0, 1)
+        readings = xr.Dataset(
+            {key: xr.DataArray(field, axes) for key, field in zip("uv", fields, strict=False)}
+        )
+        yield Case(name, readings, ALL_ROWS | {"data.grid": "periodic"}, partial(score_turbulence, case))
+
+
+def score_turbulence(case: Any, model: surrogate.Model) -> Scores:
+    """Over the anomalies' spread. The steps are those until the median error of 40 forecasts is a half."""
+    truth, test = (case[key].reshape(len(case[key]), -1).astype(float) for key in ("truth", "test"))
+    mean, spread = (model.analysis[key].values.reshape(truth.shape) for key in ("mean", "spread"))
+    unit, origins = (truth - truth.mean(0)).std(), 5 * np.arange(40)
+    forecasts, lead = test[origins], 0
+    while lead < 150 and np.median(rms(forecasts - test[origins + lead], 1)) < unit / 2:
+        forecasts, lead = np.nan_to_num(model.step(forecasts).numpy(), nan=1e6).clip(-1e6, 1e6), lead + 1
+    coverage = float((np.abs(mean - truth) < 1.645 * spread).mean())
+    return {"reconstruction": rms(mean - truth) / unit, "coverage": coverage, "steps": lead}
+
+
+BOARDS = {board.__name__: board for board in (chaos, odebench, lorenz, driven, series, flows)}
 
 
 def measure(case: Case, overrides: dict[str, Any]) -> Scores:

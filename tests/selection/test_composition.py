@@ -151,7 +151,9 @@ def test_any_family_gets_its_seasons_from_any_readings(family, readings, engine)
         )
     model = fit(frame, **FAMILIES[family], **keys, **ENGINES[engine])
     assert "seasons" in model.candidates.candidate[0]
-    assert np.std(ahead(model, ["v0"])[0] - future) < 0.3
+    # Under a logarithm, one far member moves the mean.
+    median = model.forecast(AHEAD)["quantiles"].sel(quantile=0.5, variable=["v0"]).values
+    assert np.std(median - future) < 0.3
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:This is the model without")
 SEARCHED = sorted((Path(__file__).parents[1] / "stored" / "v3").glob("search*/model.pt"))
 
 
-def assert_exports(model, folder):
+def assert_exports(model, folder, onnx=True):
     random, plan = torch.Generator().manual_seed(0), model._fitted.blueprint
     scalings = [plan.state_scaling, *[plan.input_scaling] * 2 * bool(plan.input_names)]
     arguments = [
@@ -23,6 +23,8 @@ def assert_exports(model, folder):
     expected = model.step(*arguments)
     model.export(folder / "step.pt2")
     torch.testing.assert_close(torch.export.load(folder / "step.pt2").module()(*arguments), expected)
+    if not onnx:
+        return
     model.export(folder / "step.onnx")
     session = onnxruntime.InferenceSession(folder / "step.onnx")
     named = dict(

@@ -10,6 +10,7 @@ from surrogate.assimilation.kriging.fitting import fit_process
 from surrogate.assimilation.kriging.prediction import Kriging
 from surrogate.dynamics.fields.process import GaussianProcess
 from surrogate.dynamics.grid import Grid
+from tests.selection.test_exports import assert_exports
 from tests.shooting.test_families import frame_of
 
 FIT = {"out": False, "quiet": True, "data.holdout": 0, "data.grid": "periodic"}
@@ -97,6 +98,7 @@ def test_the_process_is_a_model_like_any_other(process, ring, tmp_path):
     assert rms(moved - truth[1:]) < 1.15 * rms(0.9 * np.roll(truth[:-1] - 280, 1, -1) + 280 - truth[1:])
     process.save(tmp_path / "run")
     np.testing.assert_allclose(surrogate.load(tmp_path / "run").step(truth[:-1]), moved)
+    assert_exports(process, tmp_path)
     wide = process.on_grid(48).step(np.tile(truth[0], 2)).numpy()
     assert rms(wide[:24] - moved[0]) < 0.3
 

@@ -13,6 +13,7 @@ from torch import nn
 import surrogate
 from surrogate.errors import InputError
 from tests.jobs.commands import assert_same_results, succeed
+from tests.selection.test_exports import assert_exports
 from tests.shooting.test_families import Ring
 from tests.shooting.test_kriging import FIT, rms
 
@@ -64,9 +65,8 @@ def test_a_spectral_law_is_found_from_sparse_readings_and_is_stored_and_exported
     assert check["model"] < check["kriging"] and rms(model.analysis["mean"] - solitons) < 0.03
 
     model.save(tmp_path / "run")
-    x, stored = torch.from_numpy(solitons.values[:3]), surrogate.load(tmp_path / "run")
-    stored.export(tmp_path / "step.pt2")
-    torch.testing.assert_close(torch.export.load(tmp_path / "step.pt2").module()(x), model.step(x))
+    assert_exports(stored := surrogate.load(tmp_path / "run"), tmp_path)
+    torch.testing.assert_close(stored.step(solitons.values), model.step(solitons.values))
     assert stored.equations == model.equations != {}
 
 
@@ -85,9 +85,25 @@ def test_a_deep_network_is_trained_by_adam_in_the_datas_units(keys, solitons, tm
     assert model.metrics["shooting"]["optimizer"] == "adam" and skill(model, truth) < 0.3
     assert float(model.R[0, 0]) ** 0.5 == pytest.approx(1, rel=0.3)
     model.save(tmp_path / "run")
-    stored, x = surrogate.load(tmp_path / "run", code=keys.get("model")), torch.from_numpy(truth.values[:3])
-    stored.export(tmp_path / "step.pt2")
-    torch.testing.assert_close(torch.export.load(tmp_path / "step.pt2").module()(x), model.step(x))
+    assert_exports(stored := surrogate.load(tmp_path / "run", code=keys.get("model")), tmp_path, onnx=False)
+    torch.testing.assert_close(stored.step(truth.values), model.step(truth.values))
+
+
+def test_a_network_starts_from_the_states_of_a_simple_law_if_those_beat_kriging(solitons, monkeypatch):
+    monkeypatch.setattr("surrogate.learning.shooting.minibatches.REGRESSION_STEPS", 40)
+    keys = {
+        "dynamics": "linear",
+        "dynamics.radius": 3,
+        "dynamics.integrator": "rk4",
+        "obs_error.std": 0.05,
+        **FIT,
+    }
+    method = {"name": "shooting", "optimizer": "adam", "iterations": 1, "window": 4}
+    simple, kriged = (
+        surrogate.fit(read(solitons, 0.5), method=method | {"start": start}, **keys).metrics["history"][0]
+        for start in ("simple", "kriging")
+    )
+    assert simple["held_out_loss"] < kriged["held_out_loss"]
 
 
 class Transport(nn.Module):

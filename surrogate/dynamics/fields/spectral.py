@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from surrogate.dynamics.base import DataTraits, Dynamics, Frame, Options, SharedLaw, midpoint
 from surrogate.dynamics.fields.derivatives import Derivatives, Hartley
-from surrogate.dynamics.integrators import Duration, integrate, integrate_driven
+from surrogate.dynamics.integrators import Duration, integrate_driven
 from surrogate.dynamics.networks import require_grid
 from surrogate.dynamics.scaling import Scaling
 from surrogate.dynamics.stencil import zeros
@@ -47,6 +47,7 @@ class Spectral(Dynamics):
         degree: The most factors in a term.
         substeps: Steps of RK4 in one interval.
         spacings: Of the cells along each axis, by its name. By default those of the data's coordinates.
+        bound: Each step ends with the standardized state clipped to this size.
     """
 
     kept: Tensor
@@ -58,6 +59,7 @@ class Spectral(Dynamics):
         degree: Annotated[int, Field(ge=1, le=3)] = 3,
         substeps: Count = 2,
         spacings: Mapping[str, Positive] | None = None,
+        bound: Positive | None = None,
     ) -> None:
         super().__init__()
         self.frame, self.grid, self.substeps = frame, require_grid(frame), substeps
@@ -79,6 +81,7 @@ class Spectral(Dynamics):
         self.counts = [len(self.copies), len(self.pairs), len(self.triples), frame.inputs]
         self.coefficients, self.forcing = zeros(frame.fields, sum(self.counts)), zeros(frame.size)
         self.register_buffer("kept", torch.ones_like(self.coefficients, dtype=torch.bool))
+        self.bound = bound
         self.fourier, self.origin = Derivatives(self.grid), frame.origin
         self.symbols = self._symbols(self.fourier)
         self._real: tuple[Any, Any] | None = None
@@ -94,9 +97,11 @@ class Spectral(Dynamics):
 
     def forward(self, x: Tensor, inputs: Tensor | None = None, gap: Duration = 1.0) -> Tensor:
         flow = self._flow(x)
-        if not self.frame.inputs:
-            return integrate(lambda state: flow(state, None), x, gap, self.substeps)
-        return integrate_driven(flow, x, gap, self.substeps, inputs)
+        moved = integrate_driven(flow, x, gap, self.substeps, inputs if self.frame.inputs else None)
+        if not self.bound:
+            return moved
+        bound = x.new_tensor(self.bound)
+        return torch.where(moved.isnan(), x, moved).clamp(-bound, bound)
 
     def rate(self, x: Tensor, inputs: Tensor | None = None) -> Tensor:
         return self._flow(x)(x, None if inputs is None else midpoint(inputs))

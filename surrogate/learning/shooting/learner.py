@@ -251,8 +251,6 @@ class Shooting(Learner):
         objective.scale_weights()
         if self.uses_adam:
             Descent(objective, progress.adam).regress(rows, self._draws())
-            while simpler and self._may_grow:
-                progress.level += 1
         else:
             quasi_newton.regress(objective)
 
@@ -381,12 +379,16 @@ class Shooting(Learner):
     def _judge(self) -> None:
         """Windows grow until the readings that are held out are met no better."""
         progress = self.progress
-        miss, patience = progress.latest.miss, PATIENCE if self.uses_adam else 0
-        if self.uses_adam:  # New cuts put the readings elsewhere in their windows, so its losses scatter.
+        miss, patience, slack = progress.latest.miss, PATIENCE if self.uses_adam else 0, AS_GOOD
+        if (
+            progress.adam.is_near
+        ):  # The states are about as good as they get, so only a clear gain is the weights'.
+            patience, slack = 1, 0.0
+        elif self.uses_adam:  # New cuts put the readings elsewhere in their windows, so its losses scatter.
             miss = progress.smoothed = (
                 miss if progress.smoothed is None else (miss + 2 * progress.smoothed) / 3
             )
-        if miss < (1 + AS_GOOD) * progress.lowest:
+        if miss < (1 + slack) * progress.lowest:
             progress.best = replace(progress.latest)
         progress.stale = 0 if miss < (1 - LEAST_GAIN) * progress.lowest else progress.stale + 1
         progress.lowest = min(progress.lowest, miss)

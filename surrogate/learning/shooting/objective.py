@@ -90,19 +90,28 @@ class Objective:
             [error] = torch.autograd.grad(squares.sum(), error)
         return float(squares.detach().nan_to_num(math.inf).median())
 
-    def rate_errors(self, rows: Tensor) -> Tensor:
-        """(row, state): the changes of ``states`` that end at these rows, less the flow rate halfway through each."""
+    def rate_errors(self, rows: Tensor, doubt: float = 0.0) -> Tensor:
+        """(row, state): the changes of ``states`` that end at these rows, less the flow rate halfway through each.
+
+        That state gets so many of its standard errors at random. Kriging leaves out the short waves, so a law that is
+        fitted to it alone could do anything to them.
+        """
         like = self.windows.model.initial_mean
         before, inputs, gap = (
             None if part is None else part.to(like) for part in self.transitions.starts(rows)
         )
         assert before is not None and gap is not None
         after = self.transitions.after[rows].to(like)
-        return ((after - before) / gap - self.dynamics.rate((before + after) / 2, inputs))[:, 0]
+        middle = (before + after) / 2
+        if doubt:
+            generator = torch.Generator(device="cpu").manual_seed(int(rows[0]))
+            white = torch.randn(middle.shape, generator=generator, device="cpu").to(middle)
+            middle = middle + doubt * self.waves.filtered(white, self.precision.state_variance.sqrt())
+        return ((after - before) / gap - self.dynamics.rate(middle, inputs))[:, 0]
 
-    def of_changes(self, rows: Tensor) -> Tensor:
+    def of_changes(self, rows: Tensor, doubt: float = 0.0) -> Tensor:
         """The cost of those errors, at a weight that gives all rows together the precision of the windows."""
-        errors, of_rate = self.rate_errors(rows), self.precision.of_rate.flatten()
+        errors, of_rate = self.rate_errors(rows, doubt), self.precision.of_rate.flatten()
         squares = errors.unflatten(1, (len(of_rate), -1)).square().sum((0, 2))
         return squares @ of_rate.to(squares) / self.precision.rows / 2
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -14,21 +15,38 @@ from surrogate.learning.shooting.windows import BATCH_VALUES
 
 REGRESSION_ROUNDS, REGRESSION_STEPS = 3, 30
 """A network's scales are measured anew between the rounds, since they move with its weights. Terms need one."""
+DOUBT = 0.5
+SHARES = (1.0, 0.5, 0.25, 0.1)
+"""Of the regression's change. The first whose runs improve on those before is taken."""
 
 
 def regress(objective: Objective) -> None:
     """Fit the flow rate to the changes of the states."""
     weights, rows, size = objective.weights, objective.transitions.rows, objective.states.shape[1]
     chunks = my_share(rows.tensor_split(min(math.ceil(len(rows) * size / BATCH_VALUES), len(rows))))
-    rounds = 1 if objective.dynamics.optional_terms() else REGRESSION_ROUNDS
+    rest, rounds = weights.get(), 1 if objective.dynamics.optional_terms() else REGRESSION_ROUNDS
+    costs = partial(objective.of_changes, doubt=DOUBT)
     for _ in range(rounds):
         _descend(
             objective,
             objective.weight_scales(),
             weights,
-            lambda: map(objective.of_changes, chunks),
+            lambda: map(costs, chunks),
             REGRESSION_STEPS // rounds,
         )
+    # A law that blows up within a window leaves shooting no gradient to follow.
+    found, least = weights.get(), _misfit(objective, rest)
+    weights.set(
+        next((own for share in SHARES if _misfit(objective, own := rest.lerp(found, share)) < least), rest)
+    )
+
+
+@torch.no_grad()
+def _misfit(objective: Objective, weights: Tensor) -> float:
+    """Of the windows' runs under these ``weights``, which stay set."""
+    objective.weights.set(weights)
+    misses = objective.windows.trajectory(objective.firsts())[1]
+    return float(objective.windows.readings.costs(misses).sum().nan_to_num(math.inf))
 
 
 def shoot(objective: Objective, steps: int) -> Tensor:

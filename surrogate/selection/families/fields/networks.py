@@ -87,7 +87,11 @@ class LearnedField(FieldFamily):
 
     def confine(self, model: FittedModel, reach: float) -> bool:
         """Hold it to the range of the data, if its dynamics can be."""
-        return False
+        if not hasattr(model.dynamics, "bound"):
+            return False
+        bound = model.dynamics.bound = (1 + SLACK) * reach  # type: ignore[assignment]
+        model.blueprint = replace(model.blueprint, dynamics=model.blueprint.dynamics | {"bound": bound})
+        return True
 
 
 @register("family", "spectral")
@@ -150,11 +154,6 @@ class Convolutional(LearnedField):
         if self.leaves_little(share) or leader.kept.get("nonlinearity", 1) < POLICY.chance_nonlinear:
             return False
         return nonlinearity(sample) >= POLICY.nonlinear
-
-    def confine(self, model: FittedModel, reach: float) -> bool:
-        bound = model.dynamics.bound = (1 + SLACK) * reach  # type: ignore[assignment]
-        model.blueprint = replace(model.blueprint, dynamics=model.blueprint.dynamics | {"bound": bound})
-        return True
 
 
 @register("family", "named field")
