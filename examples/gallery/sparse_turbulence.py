@@ -3,8 +3,8 @@
 #
 # Learn a turbulent flow from noisy readings at a few random cells, and fill in all the others.
 #
-# A steady shear drives a fluid on a periodic square: this is Kolmogorov flow. We solve for the vorticity on a finer grid,
-# and read a tenth of 32 × 32 cells at each time, with a noise of a fifth of the signal.
+# A steady shear drives a fluid on a periodic square: this is Kolmogorov flow. We solve for the vorticity on a finer
+# grid, and read a tenth of 32 × 32 cells at each time, with a noise of a fifth of the signal.
 # `python train.py model=kolmogorov` makes and fits such a record in one command. Either takes a few minutes.
 
 # %%
