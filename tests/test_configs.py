@@ -32,7 +32,11 @@ def shortened(config):
     if config["resume"]:
         return config
     limits = {"method.iterations": 2 if config["method"]["name"] != "em" else 1}
-    if config.get("model") and not config["data"]["path"]:
+    if (
+        config.get("model")
+        and not config["data"]["path"]
+        and "<python>" not in str(config["model"].get("source"))
+    ):
         limits["data.steps"] = min(config["data"]["steps"] or 8, 8)
         if config["model"].get("side"):
             limits |= {"model.side": 10, "data.steps": 4}
@@ -58,6 +62,7 @@ def hurry(monkeypatch):
         "learner.LBFGS_STEPS",
         "learner.ADAM_STEPS",
         "learner.ERROR_ITERATIONS",
+        "objective.FREE_STEPS",
         "minibatches.REGRESSION_STEPS",
     ):
         monkeypatch.setattr(f"surrogate.learning.shooting.{name}", 2)

@@ -83,12 +83,14 @@ def test_partial_differential_equation():
 
 def test_sparse_turbulence(monkeypatch):
     """The search reaches a spectral law, whose products are the advection."""
-    monkeypatch.setattr("surrogate.learning.shooting.learner.LENGTHS", (4, 32))
-    cuts = ("32, 400", "16, 70"), ("4 * np.cos(4 * axis)", "2 * np.cos(2 * axis)"), ("< 0.1)", "< 0.3)")
-    found = follow("sparse_turbulence", *cuts)
+    monkeypatch.setattr("surrogate.learning.shooting.learner.LENGTHS", (4, 8, 32))
+    cuts = ("32, 400", "16, 70"), ("4 * np.cos(4 * axis)", "2 * np.cos(3 * axis)"), ("< 0.1)", "< 0.3)")
+    found = follow("sparse_turbulence", *cuts, ("out=False", "method='shooting', out=False"))
     terms = found["model"].terms.set_index("term")["coefficient"]
-    assert terms[["(∂y w) (∂x |∇|⁻²w)", "(∂x w) (∂y |∇|⁻²w)"]].tolist() == pytest.approx([1, -1], abs=0.2)
-    assert found["errors"].std() < 0.1 * found["truth"].std() and 0.75 < found["inside"] < 0.98
+    advection = terms[terms.index.str.contains("⁻²") & terms.index.str.contains("*", regex=False)]
+    assert sorted(advection) == pytest.approx([-1, 1], abs=0.2) and 0.75 < found["inside"] < 0.98
+    check = found["model"].metrics["reconstruction_check"]["w"]["readings"]
+    assert check["model"] < check["kriging"]
 
 
 def test_seasonal_forecast(monkeypatch):

@@ -193,6 +193,10 @@ class Dynamics(nn.Module, ABC):
     def keep(self, kept: Tensor) -> None:
         """Make this that mask."""
 
+    def add_substeps(self, count: int) -> bool:
+        """Integrate the same flow rate in so many more steps than it was built with. False if it cannot."""
+        return False
+
     def scale_to(self, states: Tensor, inputs: Tensor | None, restart: bool) -> None:
         """Give a network's weights units that suit these (row, state) states. To ``restart`` is to begin at rest."""
 

@@ -36,7 +36,13 @@ def assert_exports(model, folder, onnx=True):
 
 @pytest.mark.parametrize("path", SEARCHED, ids=lambda path: path.parent.name)
 def test_a_stored_choice_exports(path, tmp_path):
-    assert_exports(surrogate.load(path.parent).full, tmp_path)
+    # The many substeps of these equations take ONNX half a minute.
+    assert_exports(surrogate.load(path.parent).full, tmp_path, onnx=path.parent.name != "search_correction")
+
+
+@pytest.mark.slow
+def test_corrected_equations_export_to_onnx_too(tmp_path):
+    assert_exports(surrogate.load(SEARCHED[0].parents[1] / "search_correction").full, tmp_path)
 
 
 @pytest.mark.parametrize(

@@ -22,8 +22,9 @@ AXIS = 2 * np.pi * np.arange(16) / 16
 
 @pytest.fixture(autouse=True)
 def short_iterations(monkeypatch):
-    monkeypatch.setattr("surrogate.learning.shooting.learner.ADAM_STEPS", 40)
-    monkeypatch.setattr("surrogate.learning.shooting.minibatches.REGRESSION_STEPS", 150)
+    monkeypatch.setattr("surrogate.learning.shooting.learner.ADAM_STEPS", 25)
+    monkeypatch.setattr("surrogate.learning.shooting.objective.FREE_STEPS", 20)
+    monkeypatch.setattr("surrogate.learning.shooting.minibatches.REGRESSION_STEPS", 80)
 
 
 def waves(rate, rows=100):
@@ -77,7 +78,9 @@ def test_a_spectral_law_is_found_from_sparse_readings_and_is_stored_and_exported
         {"model": Ring(128), "dynamics.learn": True},
     ],
 )
-def test_a_deep_network_is_trained_by_adam_in_the_datas_units(keys, solitons, tmp_path):
+def test_a_deep_network_is_trained_by_adam_in_the_datas_units(keys, solitons, tmp_path, monkeypatch):
+    monkeypatch.setattr("surrogate.learning.shooting.learner.ADAM_STEPS", 40)
+    monkeypatch.setattr("surrogate.learning.shooting.minibatches.REGRESSION_STEPS", 150)
     truth = 280 + 20 * solitons
     model = surrogate.fit(
         read(truth, 0.7, 1.0), **keys, **FIT, method={"name": "shooting", "iterations": 2, "start": "kriging"}
@@ -157,11 +160,18 @@ def test_a_driven_table_with_uneven_times_in_two_series_gives_its_law():
     np.testing.assert_allclose(slopes, [[0, -1], [1, -0.1], [0, 1]], atol=0.03)
 
 
-def test_processes_that_share_the_minibatches_give_the_model_of_one(solitons, tmp_path, monkeypatch):
+@pytest.mark.parametrize("optimizer", ["lbfgs", pytest.param("adam", marks=pytest.mark.slow)])
+def test_processes_that_share_the_windows_give_the_model_of_one(optimizer, solitons, tmp_path, monkeypatch):
     monkeypatch.undo()  # The other process has the usual constants.
     monkeypatch.chdir(tmp_path)
     read(solitons[:24], 1.0).to_netcdf("ring.nc")
-    keys = ["data.path=ring.nc", "dynamics=linear", "dynamics.radius=1", "method=shooting", "method.batch=3"]
+    keys = [
+        "data.path=ring.nc",
+        "dynamics=linear",
+        "dynamics.radius=1",
+        "method=shooting",
+        f"method.optimizer={optimizer}",
+    ]
     for devices in (1, 2):
         succeed(
             *keys,

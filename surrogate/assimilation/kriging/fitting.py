@@ -12,6 +12,7 @@ from surrogate.assimilation.kriging.prediction import Kriging
 from surrogate.dynamics.base import Frame
 from surrogate.dynamics.fields.process import GaussianProcess
 from surrogate.dynamics.grid import Grid
+from surrogate.statespace.linalg import eye
 from surrogate.statespace.spectra import Array, Waves, on_sites
 
 BLOCKS, BLOCK = 120, 64
@@ -81,7 +82,7 @@ class _Blocks:
     def cost(self, noise: Tensor) -> Tensor:
         """Minus their log-likelihood. Its gradient is written out, which is thrice as fast as that of the factors."""
         total = self.field.covariances(self.field.table(self.reach), self.points, self.points)
-        total = total + noise * torch.eye(total.shape[-1]).to(total)
+        total = total + noise * eye(total.shape[-1], total)
         root, failed = torch.linalg.cholesky_ex(total.detach())
         if failed.any():
             return total.sum() * math.nan

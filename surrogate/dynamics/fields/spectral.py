@@ -52,6 +52,8 @@ class Spectral(Dynamics):
 
     kept: Tensor
     """(field, term): which ``coefficients`` count."""
+    added_substeps: Tensor
+    """Those that free runs have needed."""
 
     def __init__(
         self,
@@ -81,7 +83,8 @@ class Spectral(Dynamics):
         self.counts = [len(self.copies), len(self.pairs), len(self.triples), frame.inputs]
         self.coefficients, self.forcing = zeros(frame.fields, sum(self.counts)), zeros(frame.size)
         self.register_buffer("kept", torch.ones_like(self.coefficients, dtype=torch.bool))
-        self.bound = bound
+        self.bound, self._steps = bound, substeps
+        self.register_buffer("added_substeps", torch.zeros((), dtype=torch.long, device="cpu"))
         self.fourier, self.origin = Derivatives(self.grid), frame.origin
         self.symbols = self._symbols(self.fourier)
         self._real: tuple[Any, Any] | None = None
@@ -97,7 +100,7 @@ class Spectral(Dynamics):
 
     def forward(self, x: Tensor, inputs: Tensor | None = None, gap: Duration = 1.0) -> Tensor:
         flow = self._flow(x)
-        moved = integrate_driven(flow, x, gap, self.substeps, inputs if self.frame.inputs else None)
+        moved = integrate_driven(flow, x, gap, self._steps, inputs if self.frame.inputs else None)
         if not self.bound:
             return moved
         bound = x.new_tensor(self.bound)
@@ -119,6 +122,11 @@ class Spectral(Dynamics):
         needed = {i for pair, is_in in zip(self.pairs, pairs.tolist(), strict=True) for i in pair if is_in}
         self._factors = sorted(needed | set(range(self.frame.fields)))
         self._has_pairs, self._has_triples = bool(needed), bool(triples.any())
+
+    def add_substeps(self, count: int) -> bool:
+        self.added_substeps.fill_(count)
+        self._steps = self.substeps + count
+        return True
 
     def shared_law(self) -> SharedLaw:
         """With the mean of each field's forcing."""
@@ -181,6 +189,7 @@ class Spectral(Dynamics):
     def _load_from_state_dict(self, *arguments: Any) -> None:
         super()._load_from_state_dict(*arguments)
         self.keep(self.kept)
+        self.add_substeps(int(self.added_substeps))
 
     def _flow(self, like: Tensor) -> Callable[[Tensor, Tensor | None], Tensor]:
         """With all that depends on the weights alone worked out once."""

@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from surrogate.statespace.linalg import eye
+
 MOMENTA = 0.9, 0.99
 REFRESH = 10
 """The steps between updates of the axes."""
@@ -21,7 +23,7 @@ def adam_step(gradient: Tensor, memory: dict[str, Any]) -> Tensor:
         memory.update(
             count=0, mean=0 * matrix, square=0 * matrix, scatters=[matrix.new_zeros(n, n) for n in sides]
         )
-        memory["axes"] = [torch.eye(side).to(matrix) for side in sides]
+        memory["axes"] = [eye(side, matrix) for side in sides]
     count = memory["count"] = memory["count"] + 1
     for scatter, rows in zip(memory["scatters"], (matrix, matrix.T), strict=True):
         if len(scatter):

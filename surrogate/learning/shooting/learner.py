@@ -65,6 +65,8 @@ MAX_AMPLIFICATION = 15.0
 LEAST_LOSS = 1.5
 """A term stays if it is worth so many times the logarithm of the readings' number: thrice Schwarz's cost, since the
 first states make up for more than ``Precision`` allows."""
+LEAST_NOISE = 0.25
+"""Of the first estimate of R."""
 MAX_MISFIT = 1.5
 """Runs whose squared misses exceed the readings' variance by more lack a term, or are not yet near the law."""
 WARM_UP_READINGS = 10
@@ -158,6 +160,12 @@ class Shooting(Learner):
             self._end_shooting()
         while self._needs_errors:
             self._advance_em()
+        assert self.progress.noise is not None
+        # Beside a poor law, Q can stand in for all of R. The process has told the two apart without any law.
+        least = LEAST_NOISE * float(self.progress.noise.mean())
+        if self.holds_weights and self.model.obs_error.variances().mean() < least:
+            with torch.no_grad():
+                _rescale(self.model.obs_error, least)
 
     def needs(self) -> Needs:
         if self.model.dynamics.is_searched:
@@ -301,6 +309,7 @@ class Shooting(Learner):
             while advance(leader):
                 pass
         rows = len(leader.record)
+        assert self.progress.unit is not None
         misses = (self.record.informative(0, rows) - start.states[:rows]) ** 2 / self.progress.unit
         return (
             leader.progress.best
@@ -406,6 +415,8 @@ class Shooting(Learner):
         Coordinates(model.dynamics).set(best.weights)
         if best.kept is not None:
             model.dynamics.keep(best.kept)
+        progress.latest = best
+        self._objective().steady_steps()
         _rescale(model.model_error, float(best.jumps.mean()) / best.length / 4 + FAINTEST)
         _rescale(model.obs_error, float(progress.noise.mean()))
         if needs_guess(model, self.estep) and best.states is not None:

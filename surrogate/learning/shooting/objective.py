@@ -19,6 +19,8 @@ JUMP = 0.4
 """The precision of a jump between windows, over that of a first state. It is all the prior that those have: one of
 their own would reward a law that sharpens them."""
 SAMPLE_ROWS, AMPLIFIED_VALUES, POWER_ITERATIONS = 32, 2000, 4
+FREE_VALUES, FREE_STEPS, FAR_OUT, ADDED_SUBSTEPS = 8000, 500, 10.0, (0, 1, 2, 4)
+"""Free runs of so many states and steps have blown up at that many times the data's range."""
 EXPLAINS = 0.8
 """Weights that leave less than this share of what a network at rest does are the better start."""
 
@@ -130,6 +132,22 @@ class Objective:
         if before < EXPLAINS * float(self.of_changes(rows)):
             self.dynamics.load_state_dict(given)
             self.dynamics.scale_to(*self.sample(), restart=False)
+
+    @torch.no_grad()
+    def steady_steps(self) -> None:
+        """Add substeps if free runs need them: the fastest currents are rarer than any window has shown."""
+        starts, inputs = self.sample(math.ceil(FREE_VALUES / self.states.shape[1]))
+        starts, inputs = (
+            starts[:: math.ceil(len(starts) * starts.shape[1] / FREE_VALUES / 2)],
+            None if inputs is None else inputs[0],
+        )
+
+        def holds() -> bool:
+            x, reach = starts, FAR_OUT * self.windows.readings.reach
+            return all(bool((x := self.dynamics(x, inputs)).abs().max() < reach) for _ in range(FREE_STEPS))
+
+        if not any(self.dynamics.add_substeps(count) and holds() for count in ADDED_SUBSTEPS):
+            self.dynamics.add_substeps(0)
 
     def weight_scales(self) -> WeightScales:
         states, inputs = self.sample(math.ceil(SAMPLE_VALUES / self.states.shape[1]))
